@@ -1,0 +1,38 @@
+"""Simulation-based inference by multi-timescale stochastic approximation.
+
+The names in ``__all__`` are public. Each is imported on first use, so that loading a saved posterior
+does not pay for Lightning or Hydra.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Calibration": "api.calibration",
+    "Estimate": "results.estimate",
+    "ExternalProgram": "simulation.external",
+    "InputError": "errors",
+    "LatentModel": "simulators.latent",
+    "Posterior": "results.posterior",
+    "fit_mle": "api.mle",
+    "fit_posterior": "api.posterior",
+    "load": "results.loading",
+    "optimize": "decisions.optimization",
+    "read_observations": "observations",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in ("decisions", "simulators"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

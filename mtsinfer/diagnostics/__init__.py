@@ -1,0 +1,1 @@
+"""Checks, as numbers and verdicts."""

@@ -1,0 +1,1 @@
+"""The likelihood and posterior flows, and the scaling around them."""

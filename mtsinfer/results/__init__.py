@@ -1,0 +1,1 @@
+"""Posteriors, estimates and their files."""

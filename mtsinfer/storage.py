@@ -1,0 +1,96 @@
+"""The container of everything mtsinfer stores: one safetensors file with a kind, a version and a checksum."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from mtsinfer.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Stored:
+    kind: str
+    version: int
+    tensors: dict[str, Tensor]
+    fields: dict[str, Any]
+
+
+def write_atomically(path: PathLike, content: bytes) -> None:
+    """Replace ``path`` in one step, so that a crash or a full disk leaves the old file whole."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write(
+    path: PathLike, kind: str, version: int, tensors: Mapping[str, Tensor], fields: Mapping[str, Any]
+) -> None:
+    """Store tensors and JSON fields as version ``version`` of the format ``kind``."""
+    copies = {
+        name: value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, value in tensors.items()
+    }
+    header = json.dumps({"kind": kind, "version": version, "fields": fields})
+    metadata = {"mtsinfer": header, "sha256": _checksum(header, copies)}
+    write_atomically(path, safetensors.torch.save(copies, metadata))
+
+
+def read(path: PathLike, newest: Mapping[str, int]) -> Stored:
+    """Open a stored file. ``newest`` maps each acceptable kind to the newest version that is understood."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            metadata = file.metadata() or {}
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, OSError) as error:
+        raise InputError(f"{path} is damaged or is no mtsinfer file ({error}). Restore a copy.") from None
+    if "mtsinfer" not in metadata:
+        raise InputError(f"{path} is damaged or was not written by mtsinfer. Check the path.")
+    if metadata.get("sha256") != _checksum(metadata["mtsinfer"], tensors):
+        raise InputError(f"{path} is damaged: its checksum does not match. Restore a copy.")
+    stored = Stored(tensors=tensors, **json.loads(metadata["mtsinfer"]))
+    if stored.kind not in newest:
+        raise InputError(f"{path} is of the kind '{stored.kind}', not {' or '.join(newest)}. Check the path.")
+    if stored.version > newest[stored.kind]:
+        raise InputError(f"{path} has the newer format version {stored.version}. Upgrade mtsinfer.")
+    return stored
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors named ``prefix.*``, without the prefix."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): value for name, value in tensors.items() if name.startswith(start)}
+
+
+def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The inverse of :func:`under`."""
+    return {f"{prefix}.{name}": value for name, value in tensors.items()}
+
+
+def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name, value in sorted(tensors.items()):
+        digest.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
+        digest.update(value.numpy().tobytes())
+    return digest.hexdigest()
