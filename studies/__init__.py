@@ -1,0 +1,1 @@
+"""The measurements behind the figures in the manual. Not part of the installed package."""
