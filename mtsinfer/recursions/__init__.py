@@ -1,0 +1,1 @@
+"""Stochastic approximation: step sizes, projections, score trackers and budget splits."""

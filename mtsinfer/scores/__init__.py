@@ -1,0 +1,1 @@
+"""Estimators of a density and its gradient."""
