@@ -1,0 +1,1 @@
+"""mtsinfer against the sbi package on tasks with reference posteriors."""

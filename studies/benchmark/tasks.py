@@ -1,0 +1,63 @@
+"""The benchmark's problems, and their observations and reference posteriors."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, LogNormal, MultivariateNormal, Uniform
+
+from mtsinfer import InputError, simulators
+
+
+@dataclass(frozen=True)
+class Task:
+    simulator: torch.nn.Module
+    prior: Distribution
+    published: dict[int, float]  # the best published C2ST, by budget
+
+
+def _box(low: float, high: float, dim: int) -> Distribution:
+    return Independent(Uniform(torch.full((dim,), low), torch.full((dim,), high)), 1)
+
+
+def _published(*scores: float) -> dict[int, float]:
+    return dict(zip((10**3, 10**4, 10**5), scores, strict=True))
+
+
+TASKS = {
+    "two_moons": Task(simulators.TwoMoons(), _box(-1.0, 1.0, 2), _published(0.643, 0.554, 0.530)),
+    "gaussian_mixture": Task(
+        simulators.GaussianMixture(), _box(-10.0, 10.0, 2), _published(0.697, 0.583, 0.533)
+    ),
+    "gaussian_linear": Task(
+        simulators.GaussianLinear(),
+        MultivariateNormal(torch.zeros(10), 0.1 * torch.eye(10)),
+        _published(0.628, 0.536, 0.506),
+    ),
+    "slcp": Task(simulators.Slcp(), _box(-3.0, 3.0, 5), _published(0.921, 0.713, 0.578)),
+    "sir": Task(
+        simulators.Sir(),
+        Independent(LogNormal(torch.tensor([0.4, 0.125]).log(), torch.tensor([0.5, 0.2])), 1),
+        _published(0.637, 0.561, 0.547),
+    ),
+    "food_queue": Task(simulators.FoodQueue(), _box(0.0, 15.0, 2), {}),
+}
+
+
+def observation(task: str, case: int) -> Tensor:
+    return _read(task, case, "observation.csv")
+
+
+def reference(task: str, case: int) -> Tensor:
+    return _read(task, case, "reference_posterior_samples.csv.bz2")
+
+
+def _read(task: str, case: int, name: str) -> Tensor:
+    root = os.environ.get("MTSINFER_REFERENCE_DATA")
+    path = Path(root or "", "posteriors", task, str(case), name)
+    if not root or not path.is_file():
+        raise InputError(f"Set MTSINFER_REFERENCE_DATA to the folder that holds {task}/{case}/{name}.")
+    return torch.tensor(np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2), dtype=torch.float32)
