@@ -1,0 +1,1 @@
+"""Plots, the HTML page and the files of a run's folder, for a posterior or an estimate."""

@@ -1,0 +1,151 @@
+"""The pair plot: each parameter's marginal on the diagonal, and each pair's joint density below it."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mtsinfer.report.canvas import DARK, FAINT, INK, LIGHT, LITERAL, MIDDLE, label, span, styled
+from mtsinfer.report.densities import bin_numbers, enclosing_levels, smooth_density
+from mtsinfer.report.draws import fixed_draws
+
+DRAWS = 20_000
+# Beyond this, axes of their own would take seconds to draw and their ticks could not be read.
+MOST_WITH_AXES = 6
+MOST_IN_MOSAIC = 30
+_BINS, _MOSAIC_BINS = 96, 24
+
+
+def pair_plot(result: Any) -> Figure:
+    """The pair plot of a posterior, or of an estimate's normal approximation."""
+    return plot_pairs(fixed_draws(result, DRAWS), result.names)
+
+
+def plot_pairs(draws: np.ndarray, names: list[str]) -> Figure:
+    draws = draws.astype(float)
+    with styled():
+        if len(names) <= MOST_WITH_AXES:
+            return _grid(draws, names)
+        shown = _most_correlated(draws, MOST_IN_MOSAIC)
+        return _mosaic(draws[:, shown], [names[index] for index in shown])
+
+
+def marginal_outline(values: np.ndarray, bins: int) -> np.ndarray:
+    """The corners ``(bins + 2, 2)`` of a marginal density, scaled into the unit square."""
+    density = smooth_density([bin_numbers(values, span(values), bins)], bins)
+    heights = density / (density.max() or 1)
+    return np.column_stack([np.r_[0, np.linspace(0, 1, bins), 1], np.r_[0, heights, 0]])
+
+
+def _grid(draws: np.ndarray, names: list[str]) -> Figure:
+    dim = len(names)
+    cell = {1: 3.2, 2: 2.1, 3: 1.75, 4: 1.5}.get(dim, 1.3)
+    left, bottom, gap = (0.85 if dim > 1 else 0.3), 0.7, 0.14
+    tall = cell if dim > 1 else 1.9
+    width, height = left + dim * (cell + gap) + 0.1, bottom + dim * (tall + gap)
+    figure = Figure(figsize=(width, height))
+    limits = [span(column) for column in draws.T]
+    numbers = [bin_numbers(column, each, _BINS) for column, each in zip(draws.T, limits, strict=True)]
+    grids = [np.linspace(*each, _BINS) for each in limits]
+    for row in range(dim):
+        for column in range(row + 1):
+            x, y = left + column * (cell + gap), bottom + (dim - 1 - row) * (tall + gap)
+            axes = figure.add_axes((x / width, y / height, cell / width, tall / height))
+            if row == column:
+                _marginal(axes, grids[row], smooth_density([numbers[row]], _BINS))
+            else:
+                _joint(
+                    axes, grids[column], grids[row], smooth_density([numbers[row], numbers[column]], _BINS)
+                )
+            axes.set_xlim(limits[column])
+            for axis, index, outer in (
+                (axes.xaxis, column, row == dim - 1),
+                (axes.yaxis, row, column == 0 and row > 0),
+            ):
+                if outer and np.isfinite(draws[0, index]):
+                    _ticks(axis, limits[index], 3 if dim > 2 else 4)
+                else:
+                    axis.set_ticks([])
+                if outer:
+                    axis.set_label_text(label(names[index], int(13 * cell)), **LITERAL)
+    return figure
+
+
+def _ticks(axis: Any, limits: tuple[float, float], count: int) -> None:
+    """Ticks that say their whole value, as a shared offset or power would fall on the next panel."""
+    ticks = np.asarray(MaxNLocator(count + 1, steps=[1, 2, 5, 10]).tick_values(*limits))
+    step = ticks[1] - ticks[0]
+    ticks = ticks[(ticks >= limits[0]) & (ticks <= limits[1])]
+    digits = max(int(np.floor(np.log10(np.abs(limits).max())) - np.floor(np.log10(step * 1.001))) + 1, 4)
+    texts = [f"{tick if abs(tick) > 1e-6 * step else 0:.{digits}g}" for tick in ticks]
+    longest = max(map(len, texts), default=0)
+    keep = (
+        slice(len(ticks) // 2, len(ticks) // 2 + 1) if longest > 9 else slice(None, None, 1 + (longest > 5))
+    )
+    upright = {"rotation": 90, "va": "center"} if longest > 7 and axis.axis_name == "y" else {}
+    axis.set_ticks(ticks[keep], texts[keep], **upright)
+
+
+def _marginal(axes: Axes, grid: np.ndarray, density: np.ndarray) -> None:
+    axes.spines["left"].set_visible(False)
+    if not density.any():
+        axes.text(0.5, 0.5, "no standard error", ha="center", color=INK, transform=axes.transAxes)
+        return
+    axes.fill_between(grid, density, color=LIGHT, linewidth=0)
+    axes.plot(grid, density, color=DARK, linewidth=1.3)
+    axes.set_ylim(0, 1.06 * density.max())
+
+
+def _joint(axes: Axes, across: np.ndarray, up: np.ndarray, density: np.ndarray) -> None:
+    if density.any():
+        # Ties and draws beyond the limits can make two levels equal.
+        levels = enclosing_levels(density, (0.99, 0.9, 0.5)).clip(min=1e-3 * density.max()) * [
+            0.998,
+            0.999,
+            1,
+        ]
+        axes.contourf(across, up, density, [*levels, 2 * density.max()], colors=[LIGHT, MIDDLE, DARK])
+    axes.set_ylim(up[0], up[-1])
+
+
+def _most_correlated(draws: np.ndarray, count: int) -> list[int]:
+    centred = np.nan_to_num(draws - draws.mean(0))
+    unit = centred / np.linalg.norm(centred, axis=0).clip(min=1e-300)
+    correlations = np.abs(unit.T @ unit)
+    np.fill_diagonal(correlations, 0)
+    return sorted(np.argsort(-correlations.max(0), kind="stable")[:count].tolist())
+
+
+def _mosaic(draws: np.ndarray, names: list[str]) -> Figure:
+    """All pairs as tiles of one image."""
+    dim, bins, pitch = len(names), _MOSAIC_BINS, _MOSAIC_BINS + 2
+    numbers = [bin_numbers(column, span(column), bins) for column in draws.T]
+    image = np.full((dim * pitch, dim * pitch), np.nan)
+    for row in range(dim):
+        for column in range(row):
+            density = smooth_density([numbers[row], numbers[column]], bins)[::-1]
+            top, left = row * pitch + 1, column * pitch + 1
+            image[top : top + bins, left : left + bins] = density / (density.max() or 1)
+    texts = [label(name, 22) for name in names]
+    margin = 0.25 + 0.075 * max(map(len, texts))
+    side = min(0.7 * dim, 7.6) + margin + 0.1
+    figure = Figure(figsize=(side, side))
+    axes = figure.add_axes(
+        (margin / side, margin / side, 1 - (margin + 0.1) / side, 1 - (margin + 0.1) / side)
+    )
+    shades = LinearSegmentedColormap.from_list("density", [(0, FAINT), (0.3, MIDDLE), (1, DARK)])
+    axes.imshow(image, cmap=shades, vmin=0, vmax=1, extent=(0, dim, dim, 0), interpolation="none")
+    outlines = [
+        marginal_outline(column, 2 * bins) * [0.92, -0.88] + [index + 0.04, index + 0.96]
+        for index, column in enumerate(draws.T)
+    ]
+    axes.add_collection(PolyCollection(outlines, facecolors=LIGHT, edgecolors=DARK, linewidths=0.7))
+    axes.set_xticks(np.arange(dim) + 0.5, texts, rotation=90, **LITERAL)
+    axes.set_yticks(np.arange(dim) + 0.5, texts, **LITERAL)
+    axes.tick_params(length=0, labelcolor=INK)
+    axes.set_frame_on(False)
+    return figure

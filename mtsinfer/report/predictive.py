@@ -1,0 +1,153 @@
+"""Bands of outputs simulated at the answer, with the observation drawn over them."""
+
+import re
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mtsinfer.report.canvas import DARK, LIGHT, LITERAL, MIDDLE, OBSERVED, label, panel, span, styled
+from mtsinfer.results.record import FitRecord
+
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_MOST_PANELS = 6
+# From this many observations on, their histogram says more than their marks.
+_MANY = 30
+# Standardized observations beyond this are drawn at the edge.
+_FARTHEST = 4.0
+_WIDE = 7.9
+
+
+def predictive_plots(record: FitRecord) -> list[tuple[Figure, str]]:
+    """Figures that suit the outputs' shape and scales, each with a sentence on how to read it."""
+    observed, names = record.observed.numpy(), record.output_names
+    simulated = record.predictive.numpy().reshape(-1, len(names))
+    simulated = simulated[np.isfinite(simulated).all(1)]
+    bands = np.quantile(simulated, _QUANTILES, axis=0) if len(simulated) else None
+    with styled():
+        if _is_series(names, observed, bands):
+            plots = [_series(observed, bands, names)]
+            if bands is not None and np.median(bands[-1] - bands[0]) < 0.03 * np.ptp(bands):
+                plots.append(_standardized(observed, simulated, names))
+            return plots
+        if len(names) > _MOST_PANELS and bands is not None:
+            return [_standardized(observed, simulated, names)]
+        one = _histogram if len(observed) >= _MANY else _marks
+        width = _WIDE if len(names) == 1 else 3.9
+        return [
+            one(observed[:, index], simulated[:, index], name, width)
+            for index, name in enumerate(names[:_MOST_PANELS])
+        ]
+
+
+def _is_series(names: list[str], observed: np.ndarray, bands: np.ndarray | None) -> bool:
+    """Whether the columns are numbered alike and share a scale, so that one axis serves them all."""
+    if len(names) < 5 or len({re.sub(r"[\d.]+", "", name) for name in names}) > 1:
+        return False
+    sizes = np.abs(observed).max(0) if bands is None else bands[-1] - bands[0]
+    sizes = sizes[sizes > 0]
+    return not len(sizes) or sizes.max() < 1e3 * np.quantile(sizes, 0.2)
+
+
+def _series(observed: np.ndarray, bands: np.ndarray | None, names: list[str]) -> tuple[Figure, str]:
+    figure, axes, places = _columns_panel("Outputs in order", names)
+    if bands is not None:
+        axes.fill_between(places, bands[0], bands[4], color=LIGHT, linewidth=0)
+        axes.fill_between(places, bands[1], bands[3], color=MIDDLE, linewidth=0)
+        axes.plot(places, bands[2], color=DARK, linewidth=1.4)
+    _points(axes, places, observed)
+    return figure, _note_on_rows("The observed outputs over the simulated ones.", observed)
+
+
+def _standardized(observed: np.ndarray, simulated: np.ndarray, names: list[str]) -> tuple[Figure, str]:
+    bands = np.quantile(simulated, _QUANTILES, axis=0)
+    scale = (bands[4] - bands[0]) / 2
+    # A rare count has no width between its quantiles, and a constant none at all.
+    scale = np.where(scale > 0, scale, np.ptp(simulated, axis=0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        bands, observed = (np.nan_to_num((values - bands[2]) / scale) for values in (bands, observed))
+    figure, axes, places = _columns_panel("Each output on its own scale", names)
+    thickness = min(12.0, 330 / len(names))
+    axes.vlines(places, bands[0], bands[4], color=LIGHT, linewidth=thickness)
+    axes.vlines(places, bands[1], bands[3], color=MIDDLE, linewidth=thickness)
+    axes.axhline(0, color=DARK, linewidth=1)
+    _points(axes, places, np.where(np.abs(observed) <= _FARTHEST, observed, np.nan))
+    for side, marker in ((1, "^"), (-1, "v")):
+        beyond = places[(side * observed > _FARTHEST).any(0)]
+        axes.plot(beyond, np.full(len(beyond), side * _FARTHEST), marker, color=OBSERVED, markersize=7)
+    text = "Distances from each output's median, in half-widths of its 90% band; a triangle is off the scale."
+    return figure, _note_on_rows(text, observed)
+
+
+def _columns_panel(title: str, names: list[str]) -> tuple[Figure, Axes, np.ndarray]:
+    places = np.arange(len(names))
+    shown = places[:: -(-len(names) // 40)]
+    texts = [label(names[index], 18) for index in shown]
+    longest = max(map(len, texts))
+    upright = len(texts) * (longest + 1) > 100
+    below = 0.25 + 0.068 * longest if upright else 0.35
+    figure, axes = panel(title, _WIDE, 2.8 + below, below)
+    axes.set_xticks(shown, texts, rotation=90 * upright, **LITERAL)
+    return figure, axes, places
+
+
+def _points(axes: Axes, places: np.ndarray, observed: np.ndarray) -> None:
+    rows = observed[:: -(-len(observed) // _MANY)]
+    size = 5 if rows.size <= 60 else 2.5
+    alpha = 1 if len(rows) == 1 else 0.55
+    axes.plot(np.tile(places, len(rows)), rows.ravel(), "o", color=OBSERVED, ms=size, mew=0, alpha=alpha)
+
+
+def _note_on_rows(text: str, observed: np.ndarray) -> str:
+    return text if len(observed) <= _MANY else f"{text} The points are an even sample of the observations."
+
+
+def _marks(observed: np.ndarray, simulated: np.ndarray, name: str, width: float) -> tuple[Figure, str]:
+    figure, axes = panel(name, width, below=0.4)
+    if len(simulated):
+        edges = _edges(simulated, span(simulated), min(max(int(np.sqrt(len(simulated))), 5), 40))
+        counts = np.histogram(simulated, edges)[0]
+        low, lower, _, upper, high = np.quantile(simulated, _QUANTILES)
+        axes.stairs(counts, edges, color=DARK, linewidth=1)
+        for start, stop, color in ((low, high, LIGHT), (lower, upper, MIDDLE)):
+            axes.stairs(counts * ((edges[1:] > start) & (edges[:-1] <= stop)), edges, fill=True, color=color)
+    axes.vlines(
+        observed, 0, 1 if len(observed) < 4 else 0.3, OBSERVED, lw=1.8, transform=axes.get_xaxis_transform()
+    )
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    return figure, "Each observed value is a line over the histogram of the simulated ones."
+
+
+def _histogram(observed: np.ndarray, simulated: np.ndarray, name: str, width: float) -> tuple[Figure, str]:
+    figure, axes = panel(name, width, 2.3 if width < _WIDE else 3.1, below=0.4)
+    spans = np.array([span(values) for values in (observed, simulated) if len(values)])
+    bins = min(max(int(1.5 * len(observed) ** 0.4), 8), 36)
+    edges = _edges(np.r_[observed, simulated], (spans.min(), spans.max()), bins)
+    seen, expected = (
+        np.histogram(values.clip(edges[0], edges[-1]), edges)[0] for values in (observed, simulated)
+    )
+    if len(simulated):
+        # The bins' chances are themselves known only from finitely many simulations.
+        generator = np.random.default_rng(0)
+        counts = generator.multinomial(len(observed), generator.dirichlet(expected + 0.1, 2000))
+        bands = np.quantile(counts, _QUANTILES, axis=0)
+        axes.stairs(bands[4], edges, baseline=bands[0], fill=True, color=LIGHT)
+        axes.stairs(bands[3], edges, baseline=bands[1], fill=True, color=MIDDLE)
+        axes.stairs(bands[2], edges, baseline=None, color=DARK, linewidth=1.2)
+    axes.plot(edges[:-1] + np.diff(edges) / 2, seen, "o", color=OBSERVED, markersize=4, clip_on=False)
+    axes.set_ylim(bottom=0)
+    axes.set_ylabel("observations")
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return figure, "Observed and simulated counts in each bin; the outermost bins include the tails."
+
+
+def _edges(values: np.ndarray, limits: tuple[float, float], bins: int) -> np.ndarray:
+    """Bin edges, which fall between the integers where the values are counts."""
+    low, high = limits
+    if (values == values.round()).all() and max(abs(low), abs(high)) < 1e15:
+        low, high = np.floor(low), np.ceil(high)
+        step = np.ceil((high - low + 1) / bins)
+        return low - 0.5 + step * np.arange(np.ceil((high - low + 1) / step) + 1)
+    return np.linspace(low, high, bins + 1)

@@ -1,0 +1,71 @@
+"""The words and rounded numbers that the page and the terminal share."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mtsinfer.diagnostics.verdicts import Diagnostics, Verdict
+from mtsinfer.results.record import FitRecord
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Overall:
+    level: Verdict
+    headline: str
+
+
+def verdict(diagnostics: Diagnostics) -> Overall:
+    """All checks in one sentence. A check that did not run never counts as passed."""
+    failed, noted, skipped = (
+        [name for name, check in diagnostics.items() if check.verdict == kind]
+        for kind in ("fail", "note", "skipped")
+    )
+    ran = len(diagnostics) - len(skipped)
+    if failed:
+        return Overall("fail", f"Do not rely on this fit: {len(failed)} of {counted(ran, 'check')} failed.")
+    if not ran:
+        return Overall("skipped", "This fit is unchecked: no check could be run.")
+    extras = [f"{counted(len(noted), 'note')} to read"] if noted else []
+    extras += [f"{counted(len(skipped), 'check')} could not be run"] if skipped else []
+    opening = "No check failed" if extras or ran == 1 else f"All {ran} checks passed"
+    return Overall("note" if noted else "pass", f"{'; '.join([opening, *extras])}.")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def failed_runs(record: FitRecord) -> str:
+    """How many simulator runs failed and why; empty where none did."""
+    causes = {cause: count for cause, count in record.failures.items() if count}
+    if not causes:
+        return ""
+    listed = ", ".join(f"{cause} ({count:,})" for cause, count in causes.items())
+    return f"{sum(causes.values()):,} of {record.simulations:,} simulations failed: {listed}."
+
+
+def parameter_table(result: Any) -> "pd.DataFrame":
+    """``result.summary()`` as text, with each row rounded to three digits of its spread."""
+    summary = result.summary()
+    table = summary.astype(object)
+    for row, numbers in enumerate(summary.to_numpy(float)):
+        for column, value in enumerate(numbers):
+            spread = value if summary.columns[column] == "mc_error" else numbers[1]
+            table.iat[row, column] = rounded(value, spread)
+    return table
+
+
+def rounded(value: float, spread: float) -> str:
+    """``value`` down to the third digit of ``spread``, however far apart their sizes are."""
+    if not math.isfinite(value):
+        return "n/a"
+    if not (math.isfinite(spread) and spread > 0 and value):
+        return f"{value:.6g}"
+    decimals = 2 - math.floor(math.log10(spread))
+    if -4 <= decimals <= 6 and abs(value) < 1e15:
+        return f"{value:z.{max(decimals, 0)}f}"
+    digits = math.floor(math.log10(abs(value))) + decimals
+    return f"{value:.{min(max(digits, 0), 16)}e}"
