@@ -1,0 +1,3 @@
+# @package _global_
+# Your own simulator, prior and observations; nothing is filled in
+job: posterior

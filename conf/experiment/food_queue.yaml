@@ -1,0 +1,9 @@
+# @package _global_
+# Cooking and packing times in a restaurant, from ten completion times
+defaults:
+  - override /simulator: food_queue
+  - override /prior: food_queue
+
+observed:
+  _target_: mtsinfer.simulators.queues.paper_observation
+  seed: 0

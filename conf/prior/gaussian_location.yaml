@@ -1,0 +1,1 @@
+location: Normal(0, 1)

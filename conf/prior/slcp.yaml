@@ -1,0 +1,5 @@
+theta_1: Uniform(-3, 3)
+theta_2: Uniform(-3, 3)
+theta_3: Uniform(-3, 3)
+theta_4: Uniform(-3, 3)
+theta_5: Uniform(-3, 3)

@@ -1,0 +1,94 @@
+"""Turns what people type into overrides that Hydra's grammar accepts."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+
+from mtsinfer.cli.groups import GROUPS, option_for
+from mtsinfer.errors import InputError
+
+# Their values are paths or expressions, which may hold brackets, accents or only digits.
+_TEXT_KEYS = ("observed", "table", "output_dir", "summary", "experiment", "simulator", "prior")
+_OWN_PROBLEM = {"simulator", "simulator._target_", "simulator._source_", "table"}
+_ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
+
+
+def for_hydra(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The overrides and the flags to give Hydra."""
+    OmegaConf.register_new_resolver("default", _library_default, replace=True)
+    typed = [word for word in arguments if not word.startswith("-") and ("=" in word or word.startswith("~"))]
+    flags = [word for word in arguments if word not in typed]
+    if flags and not flags[0].startswith("-"):
+        raise InputError(
+            f"Cannot read {flags[0]!r}. Write each setting as key=value, without spaces around =."
+        )
+    parsed = [_parse(word) for word in typed]
+    keys = {override.key_or_group for override in parsed}
+    overrides = [text for override in parsed for text in _rewrite(override, keys)]
+    # Without this, the default experiment would lend its prior and its observation to another simulator.
+    if keys & _OWN_PROBLEM and "experiment" not in keys:
+        overrides.insert(0, "experiment=custom")
+    return overrides, flags
+
+
+def quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _library_default(name: str) -> Any:
+    from mtsinfer.api.posterior import fit_posterior
+
+    return inspect.signature(fit_posterior).parameters[name].default
+
+
+def _parse(word: str) -> Override:
+    key, equals, value = word.partition("=")
+    key = _ALIASES.get(key, key)
+    name = key.lstrip("+")
+    parser = OverridesParser.create()
+    try:
+        override = parser.parse_overrides([key + equals + value])[0]
+        if name not in _TEXT_KEYS or not isinstance(override.value(), int | float):
+            return override
+    except HydraException:
+        pass
+    if name == "columns":
+        value = f"[{','.join(quoted(column.strip()) for column in value.strip('[]').split(','))}]"
+    elif (name in _TEXT_KEYS or name.startswith("prior.")) and not value.startswith(("[", "{")):
+        value = quoted(value)
+    try:
+        return parser.parse_overrides([key + equals + value])[0]
+    except HydraException:
+        raise InputError(
+            f"Cannot read the setting {word!r}. Write key=value or key=[a,b], and put a value with "
+            "special characters in single quotes inside double ones: \"key='a (b)'\"."
+        ) from None
+
+
+def _rewrite(override: Override, keys: set[str]) -> list[str]:
+    key, line = override.key_or_group, str(override.input_line)
+    value = line.partition("=")[2]
+    if override.is_delete() or override.package is not None:
+        return [line]
+    if key in GROUPS and not isinstance(override.value(), dict | list):
+        values = override.sweep_string_iterator() if override.is_discrete_sweep() else [value]
+        return [f"{key}={','.join(_option(key, each, keys) for each in values)}"]
+    if key.partition(".")[0] in (*GROUPS[1:], "observed") and key != "observed":
+        # Whatever receives these options knows which exist, so they need no leading +.
+        return [f"++{key}={value}"]
+    if key == "observed" and isinstance(override.value(), dict | list):
+        # Hydra would merge the value into the experiment's own.
+        return ["++observed=null", line]
+    return [line]
+
+
+def _option(group: str, text: str, keys: set[str]) -> str:
+    value = OverridesParser.create().parse_overrides([f"{group}={text}"])[0].value()
+    if not isinstance(value, str) or not value:
+        raise InputError(f"{group}={text} names no {group}. See mtsinfer --help for the choices.")
+    return quoted(option_for(group, value, keys))

@@ -1,0 +1,169 @@
+"""Builds the arguments of a library call from the configuration. The jobs share these."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from mtsinfer.cli.distributions import read_distribution
+from mtsinfer.cli.user_code import locate
+from mtsinfer.errors import InputError, whole_number
+from mtsinfer.observations import read_observations
+from mtsinfer.seeding import seeded
+from mtsinfer.simulation.runner import Runner
+
+
+def setting(config: DictConfig, key: str) -> Any:
+    """A setting as plain Python values, or None where it is absent."""
+    value = config.get(key)
+    return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+
+
+def create(node: Any, key: str, **arguments: Any) -> Any:
+    """Call ``node``'s ``_target_``. ``key`` is the setting that holds it, for messages."""
+    if not isinstance(node, Mapping) or "_target_" not in node:
+        raise InputError(f"{key} has options but nothing to give them to. Add {key}=CHOICE; see --help.")
+    try:
+        return instantiate(node, _convert_="all", **arguments)
+    except InstantiationException as error:
+        cause = error.__cause__ or error
+        raise InputError(f"{key} ({node['_target_']}) cannot be built: {cause}") from error
+
+
+def simulator(config: DictConfig) -> Any:
+    """A shipped simulator, or the user's function, module or class with its keyword arguments."""
+    node = setting(config, "simulator")
+    if not node:
+        raise InputError("There is no simulator. Add simulator=FILE.py:FUNCTION, or choose an experiment.")
+    node = {"_source_": node} if isinstance(node, str) else node
+    if "_source_" not in node:
+        return create(node, "simulator")
+    reference = str(node.pop("_source_"))
+    found = locate(reference, "simulator")
+    if isinstance(found, type):
+        try:
+            return found(**node)
+        except Exception as error:
+            raise InputError(f"simulator={reference} cannot be built: {error}") from error
+    if not callable(found):
+        raise InputError(f"simulator={reference} is a {type(found).__name__}. Name a function or a class.")
+    if not node:
+        return found
+    bound = partial(found, **node)
+    for names in ("parameter_names", "output_names"):
+        setattr(bound, names, getattr(found, names, ()))
+    return bound
+
+
+def prior(config: DictConfig) -> Any:
+    """Named distributions, one joint distribution, an object in the user's file or a saved posterior."""
+    node = setting(config, "prior")
+    if not node:
+        raise InputError("There is no prior. Give each parameter one, as in 'prior.rate=Uniform(0, 5)'.")
+    if isinstance(node, Mapping) and "_target_" not in node:
+        return {str(name): _distribution(entry, f"prior.{name}") for name, entry in node.items()}
+    return _distribution(node, "prior")
+
+
+def observed(config: DictConfig, model: Any = None) -> Any:
+    """The observations: a file, listed numbers, a ``_target_``, or ``model``'s outputs at a stated θ."""
+    node, columns = setting(config, "observed"), setting(config, "columns")
+    if node is None:
+        raise InputError("There are no observations. Add observed=FILE.")
+    if isinstance(node, str):
+        path = Path(node).expanduser()
+        # The fit reads a whole file itself, so that it can match named columns to the outputs.
+        return (
+            path
+            if columns is None
+            else _chosen(path, columns if isinstance(columns, list) else [columns], model)
+        )
+    if columns is not None:
+        raise InputError("columns= picks columns of a file. Add observed=FILE.")
+    if not isinstance(node, Mapping):
+        return node
+    return create(node, "observed") if "_target_" in node else _simulated(node, model, config.batched)
+
+
+def summary(config: DictConfig) -> Any:
+    node = setting(config, "summary")
+    if node is None:
+        return None
+    return create(node, "summary") if isinstance(node, Mapping) else locate(str(node), "summary")
+
+
+def method(config: DictConfig) -> tuple[str, dict[str, Any]]:
+    """The method's name and its changed options."""
+    options = setting(config, "method")
+    if not isinstance(options, dict) or "name" not in options:
+        raise InputError("There is no method. Add method=CHOICE; see --help.")
+    return options.pop("name"), options
+
+
+def trainer(config: DictConfig, folder: Path) -> dict[str, Any]:
+    """Keyword arguments for ``lightning.Trainer``, the logger among them."""
+    options = {
+        key: _created_within(value, f"trainer.{key}")
+        for key, value in (setting(config, "trainer") or {}).items()
+    }
+    logger = setting(config, "logger")
+    return {"logger": create(logger, "logger", save_dir=str(folder)) if logger else False, **options}
+
+
+@contextmanager
+def executor(config: DictConfig) -> Iterator[Any]:
+    """The configured ``concurrent.futures`` executor, or None. It is closed afterwards."""
+    node = setting(config, "executor")
+    if not node:
+        yield None
+        return
+    with create(node, "executor") as opened:
+        yield opened
+
+
+def _created_within(value: Any, key: str) -> Any:
+    if isinstance(value, list):
+        return [_created_within(entry, key) for entry in value]
+    return create(value, key) if isinstance(value, Mapping) and "_target_" in value else value
+
+
+def _distribution(node: Any, key: str) -> Any:
+    if isinstance(node, Mapping):
+        return create(node, key)
+    text = str(node)
+    if text.endswith(".safetensors"):
+        from mtsinfer.results.loading import load
+
+        return load(Path(text).expanduser())
+    return locate(text, key) if ":" in text and not text.endswith(")") else read_distribution(text, key)
+
+
+def _chosen(path: Path, columns: list[Any], model: Any) -> Any:
+    return read_observations(path, columns)
+
+
+def _simulated(node: Mapping[str, Any], model: Any, batched: bool) -> torch.Tensor:
+    if model is None or "theta" not in node or set(node) - {"theta", "count", "seed"}:
+        raise InputError(
+            f"observed has the keys {', '.join(map(str, node))}. Give observed=FILE, or have the simulator "
+            "make the observations from observed.theta, with observed.count and observed.seed if you like."
+        )
+    count = whole_number(node.get("count", 1), "observed.count", minimum=1)
+    seed = whole_number(node.get("seed", 0), "observed.seed")
+    try:
+        theta = torch.tensor(node["theta"], dtype=torch.float64).reshape(1, -1)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"observed.theta must be a list of numbers, not {node['theta']!r}.") from None
+    names = getattr(model, "parameter_names", ())
+    if names and len(names) != theta.numel():
+        raise InputError(f"observed.theta needs one value for each of {', '.join(names)}.")
+    with seeded(seed, "observed"), Runner(model, torch.get_default_dtype(), batched) as runner:
+        simulations = runner.run(theta.repeat(count, 1), seed, "observed")
+    simulations.require_success()
+    return simulations.outputs

@@ -1,0 +1,36 @@
+"""Fits a posterior."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from mtsinfer.api.posterior import fit_posterior
+from mtsinfer.cli import build
+from mtsinfer.cli.messages import describe
+from mtsinfer.cli.usage import refuse_unknown_settings
+
+
+def run(config: DictConfig, folder: Path) -> str:
+    refuse_unknown_settings(config)
+    simulator = build.simulator(config)
+    prior, observed = build.prior(config), build.observed(config, simulator)
+    method, options = build.method(config)
+    summary, trainer = build.summary(config), build.trainer(config, folder)
+    with build.executor(config) as executor:
+        posterior = fit_posterior(
+            simulator,
+            prior,
+            observed,
+            budget=config.budget,
+            seed=config.seed,
+            method=method,
+            options=options,
+            batched=config.batched,
+            summary=summary,
+            workers=config.workers,
+            executor=executor,
+            output_dir=folder,
+            resume=config.resume,
+            trainer=trainer,
+        )
+    return describe(posterior)

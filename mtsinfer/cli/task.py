@@ -1,0 +1,108 @@
+"""One job: its folder, its stored configuration and what it prints."""
+
+import os
+import pkgutil
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from mtsinfer.cli import jobs
+from mtsinfer.cli.groups import plain_name
+from mtsinfer.cli.messages import explain
+from mtsinfer.errors import InputError
+
+_HEADER = "# The resolved configuration of an mtsinfer run.\n"
+
+
+def run_job(config: DictConfig, stamp: str) -> None:
+    """Run one job. Without ``output_dir`` its folder is named after the experiment and ``stamp``."""
+    hydra = HydraConfig.get()
+    experiment = plain_name(hydra.runtime.choices.get("experiment") or "custom")
+    folder = Path(str(config.output_dir or Path("runs", experiment, stamp))).expanduser()
+    if hydra.mode != RunMode.MULTIRUN:
+        return _run(config, folder)
+    print(f"Job {hydra.job.num}: {' '.join(word.lstrip('+') for word in hydra.overrides.task)}", flush=True)
+    try:
+        _run(config, folder / str(hydra.job.num), sweep=folder)
+    except Exception as error:
+        # Hydra goes on with the other jobs, and then raises only the first failure.
+        print(explain(error), file=sys.stderr)
+        error.add_note(f"That was job {hydra.job.num}, the first of the sweep to fail.")
+        raise
+    finally:
+        print(flush=True)
+
+
+def _run(config: DictConfig, folder: Path, sweep: Path | None = None) -> None:
+    from mtsinfer.report.page import showing_configuration
+
+    known = sorted(module.name for module in pkgutil.iter_modules(jobs.__path__))
+    if config.job not in known:
+        raise InputError(f"There is no job {config.job!r}. Choose from: {', '.join(known)}.")
+    for switch in ("resume", "batched"):
+        if not isinstance(config[switch], bool):
+            raise InputError(f"{switch} must be true or false, not {config[switch]!r}.")
+    if config.resume and not config.output_dir:
+        raise InputError("resume=true needs the folder of the run to continue. Add output_dir=FOLDER.")
+    config.output_dir = str(folder)
+    OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    resolved = OmegaConf.to_yaml(config, resolve=True)
+    _refuse_to_overwrite(config, folder)
+    # Last, so that a file such as queue.py cannot hide a module of Python's own.
+    sys.path.append(os.getcwd())
+    try:
+        with _recorded(folder, resolved), showing_configuration(resolved):
+            text = import_module(f"{jobs.__name__}.{config.job}").run(config, folder)
+    except (KeyboardInterrupt, OSError, SystemExit) as error:
+        # Lightning answers SIGTERM with an exit that would pass for success.
+        stop = KeyboardInterrupt() if isinstance(error, SystemExit) else error
+        if os.path.isdir(folder):
+            place = shlex.quote(f"output_dir={sweep or folder}")
+            stop.add_note(f"To go on, repeat the command with: {place} resume=true")
+        raise stop from error.__cause__
+    print(f"{text}\n\nResults are in {folder}", flush=True)
+
+
+def _refuse_to_overwrite(config: DictConfig, folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"output_dir={folder} is a file. Name a folder.")
+    stored = folder / "config.yaml"
+    if stored.exists():
+        text = stored.read_text(encoding="utf-8", errors="replace")
+        if not text.startswith(_HEADER):
+            raise InputError(f"The run would overwrite your file {stored}. Choose another output_dir.")
+        if f"job: {config.job}" not in text.splitlines():
+            raise InputError(f"{folder} holds a run of another kind. Choose another output_dir.")
+    if (folder / "summary.json").exists() and not config.resume:
+        raise InputError(
+            f"{folder} holds a finished run. Choose another output_dir, or extend the run with resume=true."
+        )
+
+
+@contextmanager
+def _recorded(folder: Path, resolved: str) -> Iterator[None]:
+    """Store the configuration: at once in an empty folder, and beside earlier files only after success."""
+    from mtsinfer.storage import write_atomically
+
+    stored, content = folder / "config.yaml", (_HEADER + resolved).encode()
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    empty = not any(folder.glob("*"))
+    try:
+        if empty:
+            write_atomically(stored, content)
+        yield
+    except BaseException:
+        with suppress(OSError):
+            if empty and set(folder.glob("*")) <= {stored}:
+                stored.unlink(missing_ok=True)
+                for path in created:
+                    path.rmdir()
+        raise
+    write_atomically(stored, content)
