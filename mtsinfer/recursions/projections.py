@@ -33,11 +33,15 @@ class Box:
 class Simplex:
     """All x with non-negative entries that sum to one."""
 
-    def project(self, x: Tensor) -> Tensor:
-        """The nearest feasible point to each row of ``x`` ``(..., d)``: x − τ cut off at zero."""
-        counts = torch.arange(1, x.shape[-1] + 1).to(x)
-        thresholds = (x.sort(-1, descending=True).values.cumsum(-1) - 1) / counts
-        return (x - thresholds.amax(-1, keepdim=True)).clamp(min=0)
+    def project(self, x: Tensor, give: Tensor | None = None) -> Tensor:
+        """The nearest feasible point to each row of ``x`` ``(..., d)``: x − τ · give, cut off at zero.
+
+        Distance is Σ Δ² / ``give``, which is what a recursion with one step size for each entry needs.
+        """
+        give = torch.ones_like(x) if give is None else give.expand_as(x)
+        order = (x / give).argsort(-1, descending=True)
+        thresholds = (x.gather(-1, order).cumsum(-1) - 1) / give.gather(-1, order).cumsum(-1)
+        return (x - thresholds.amax(-1, keepdim=True) * give).clamp(min=0)
 
 
 def as_vector(values: Any, what: str) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from mtsinfer.errors import InputError
+from mtsinfer.recursions.numbers import number_above
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,7 @@ class StepSizes:
     offset: float = 0.0
 
     def __post_init__(self) -> None:
-        if not 0 < self.scale < math.inf:
-            raise InputError(f"A step size must be positive and finite, not {self.scale!r}.")
+        number_above(self.scale, "A step size", 0)
         if not 0 <= self.exponent <= 1:
             raise InputError(
                 f"Steps that fall with the exponent {self.exponent!r} cannot converge. Choose it in [0, 1]."

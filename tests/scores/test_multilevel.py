@@ -1,0 +1,60 @@
+import math
+
+import pytest
+import torch
+
+from mtsinfer.errors import InputError
+from mtsinfer.scores.multilevel import TRUNCATED, UNBIASED, Multilevel, antithetic
+
+
+def nested(level, n):
+    """E exp(ξ + mean of 2^level standard normals) for ξ ~ N(0, 1/4), which is exp(1/8 + 2^−level / 2)."""
+    inner = 0.5 * torch.randn(n, 1, dtype=torch.float64) + torch.randn(n, 2**level, dtype=torch.float64)
+    return antithetic(torch.exp, inner)
+
+
+@pytest.mark.parametrize("kind", TRUNCATED + UNBIASED)
+def test_the_mean_is_the_top_levels_or_the_limit(kind):
+    estimator = Multilevel(kind, top_level=2)
+    estimates = torch.stack([estimator.plan(4000).estimate(nested) for _ in range(200)])
+    top, limit = math.exp(1 / 8 + 1 / 8), math.exp(1 / 8)
+    target, other = (top, limit) if kind in TRUNCATED else (limit, top)
+    stderr = estimates.std() / math.sqrt(len(estimates))
+    assert abs(estimates.mean() - target) < 4 * stderr < abs(other - target) / 4
+
+
+@pytest.mark.parametrize("kind", TRUNCATED + UNBIASED)
+def test_the_cost_is_counted_and_its_mean_predicted(kind):
+    estimator, work = Multilevel(kind, top_level=4, variance_decay=3, cost_growth=0.5), []
+
+    def oracle(level, n):
+        work.append(n * 2 ** (level / 2))
+        return torch.zeros(n), torch.zeros(n)
+
+    plans = [estimator.plan(50) for _ in range(400)]
+    plans[0].estimate(oracle)
+    assert plans[0].cost == pytest.approx(sum(work))
+    costs = torch.tensor([plan.cost for plan in plans], dtype=torch.float64)
+    assert abs(costs.mean() - estimator.mean_cost(50)) <= 4 * costs.std() / 20 + 1e-9
+
+
+def test_levels_have_the_probabilities_of_the_lemma():
+    size = 10**8
+    counts = torch.tensor([term.count for term in Multilevel("rt_mlmc", top_level=5).plan(size).terms])
+    expected = 2 ** (-1.5 * torch.arange(6.0, dtype=torch.float64))
+    expected *= size / expected.sum()
+    assert ((counts - expected).abs() < 4 * expected.sqrt()).all()
+
+
+def test_antithetic_differences_lose_three_quarters_of_their_variance_at_each_level():
+    low, high = (torch.sub(*nested(level, 40_000)).var() for level in (5, 7))
+    assert math.log2(low / high) / 2 == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize("kind", UNBIASED)
+@pytest.mark.parametrize(
+    "settings", [{"variance_decay": 1}, {"cost_growth": 3}, {"level_ratio": 0.5}, {"level_ratio": 0.25}]
+)
+def test_an_infinite_variance_or_cost_is_refused(kind, settings):
+    with pytest.raises(InputError, match="infinite variance or cost"):
+        Multilevel(kind, **settings)
