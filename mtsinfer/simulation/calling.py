@@ -40,7 +40,7 @@ def as_array(value: Any, source: str) -> np.ndarray:
     if isinstance(value, Mapping):
         raise InputError(f"The {source} returned a dict. Return its values as an array, in a fixed order.")
     try:
-        plain = _without_tensors(value)
+        plain = without_tensors(value)
         if np.iscomplexobj(plain):
             raise TypeError("they are complex")
         if np.ma.isMaskedArray(plain):
@@ -73,11 +73,11 @@ def describe_attempts(errors: Mapping[str, str]) -> str:
     )
 
 
-def _without_tensors(value: Any) -> Any:
+def without_tensors(value: Any) -> Any:
     if isinstance(value, torch.Tensor):
         return (value if value.is_complex() else value.double()).numpy(force=True)
     if isinstance(value, list | tuple):
-        return [_without_tensors(part) for part in value]
+        return [without_tensors(part) for part in value]
     return value
 
 
