@@ -2,15 +2,21 @@
 
 from mtsinfer.simulators.benchmarks import GaussianLinear, GaussianMixture, Slcp, TwoMoons
 from mtsinfer.simulators.epidemics import Influenza, Sir
+from mtsinfer.simulators.latent_models import GAndK, LindleyQueue, LocationNoise, ScaleMixture, ScaleNoise
 from mtsinfer.simulators.queues import FoodQueue, Stage, TandemQueue
 from mtsinfer.simulators.toys import GaussianLocation
 
 __all__ = [
     "FoodQueue",
+    "GAndK",
     "GaussianLinear",
     "GaussianLocation",
     "GaussianMixture",
     "Influenza",
+    "LindleyQueue",
+    "LocationNoise",
+    "ScaleMixture",
+    "ScaleNoise",
     "Sir",
     "Slcp",
     "Stage",

@@ -1,0 +1,90 @@
+"""Steps that are scaled by the likelihood's curvature and kept in a box, so that they have no units to tune."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtsinfer.recursions.projections import Box
+
+
+class Slope(NamedTuple):
+    """An objective at P points: its value, its gradient and the sum of its terms' outer products of gradients."""
+
+    value: Tensor
+    gradient: Tensor
+    outer: Tensor
+
+
+class Curvature(NamedTuple):
+    """An objective around one point. ``information`` is minus its Hessian, made positive definite."""
+
+    point: Tensor
+    value: Tensor
+    gradient: Tensor
+    outer: Tensor
+    information: Tensor
+
+    @property
+    def scale(self) -> Tensor:
+        """How far each coordinate can move alone before the objective falls by a half."""
+        return self.information.diagonal().rsqrt()
+
+
+def measure(slope: Callable[[Tensor], Slope], point: Tensor, steps: Tensor, box: Box) -> Curvature:
+    """Difference the gradient over ± ``steps``, in one call of ``slope`` on 2d + 1 points."""
+    dim = len(point)
+    moves = torch.diag(steps.maximum(1e-13 * point.abs()))
+    points = torch.cat([point[None], inside(box, point, moves, 0.5), inside(box, point, -moves, 0.5)])
+    values, gradients, outer = slope(points)
+    # A neighbour where the model is undefined gives way to the centre.
+    defined = (values.isfinite() & gradients.isfinite().all(-1))[:, None]
+    points, gradients = points.where(defined, point), gradients.where(defined, gradients[0])
+    widths = (points[1 : dim + 1] - points[dim + 1 :]).diagonal()
+    hessian = ((gradients[1 : dim + 1] - gradients[dim + 1 :]) / widths[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    information = -(hessian + hessian.T) / 2
+    # Between the kinks of a piecewise linear objective there is no curvature to see.
+    flat = information.diagonal().abs() <= 1e-9 * outer[0].diagonal()
+    information = outer[0].where(flat[:, None] | flat, information)
+    return Curvature(point, values[0], gradients[0], outer[0], positive(information, point))
+
+
+def positive(matrix: Tensor, point: Tensor) -> Tensor:
+    """The matrix with its eigenvalues made positive, whatever the units of the coordinates of ``point``."""
+    matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
+    size = matrix.diagonal().abs().sqrt()
+    size = size.where(size > 1e-100, 1e-6 / point.abs().clamp(min=1.0))
+    values, vectors = torch.linalg.eigh((matrix / size / size[:, None]).clamp(-1e3, 1e3))
+    return (vectors * values.abs().clamp(min=1e-10)) @ vectors.T * size * size[:, None]
+
+
+def inverse(information: Tensor) -> Tensor:
+    size = information.diagonal().sqrt()
+    result = torch.linalg.inv(information / size / size[:, None]) / size / size[:, None]
+    return (result + result.T) / 2
+
+
+def newton_step(information: Tensor, gradient: Tensor, point: Tensor, box: Box) -> Tensor:
+    """The step to the maximum of the quadratic model within the box: a projection in the information's metric."""
+    step = inverse(information) @ gradient
+    if torch.equal(box.project(point + step), point + step) or not step.isfinite().all():
+        return step.nan_to_num(0.0, 0.0, 0.0)
+    from scipy.optimize import lsq_linear
+
+    size = information.diagonal().sqrt()
+    factor = torch.linalg.cholesky(information / size / size[:, None], upper=True)
+    limits = [((end.to(point) - point) * size).cpu().numpy() for end in (box.lower, box.upper)]
+    solution = lsq_linear(factor.cpu().numpy(), (factor @ (step * size)).cpu().numpy(), limits, method="bvls")
+    return torch.as_tensor(solution.x).to(point) / size
+
+
+def inside(box: Box, point: Tensor, move: Tensor, share: float) -> Tensor:
+    """``point + move``, going at most ``share`` of the way to a bound, on which a model is often undefined."""
+    return point + move.clamp(share * (box.lower.to(point) - point), share * (box.upper.to(point) - point))
+
+
+def difference_reach(observations: float) -> float:
+    """How many standard errors to difference over: many observations make a likelihood quadratic, but not smooth."""
+    return min(max(math.sqrt(observations) / 12, 0.15), 1.0)

@@ -1,0 +1,126 @@
+"""Everything that comes before a recursion: where the likelihood is high, its scale there, and the estimator."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtsinfer.errors import InputError
+from mtsinfer.recursions.newton import Curvature, difference_reach
+from mtsinfer.recursions.search import LENGTHS, climb, evolve
+from mtsinfer.recursions.spaces import BoxSpace, LogJoint
+from mtsinfer.scores.batch import Sample
+from mtsinfer.scores.condensing import condensed, condensed_enough
+from mtsinfer.scores.conditional import Conditional
+from mtsinfer.scores.likelihood import RoughLikelihood, SimulatedLikelihood
+from mtsinfer.scores.model import CheckedModel
+from mtsinfer.scores.pilot import Estimator, Pilot
+from mtsinfer.scores.points import power_of_two
+
+# A maximum that is lower than the best by more than this, in logarithms, does not matter.
+_NEGLIGIBLE = 7.0
+
+
+class Start(NamedTuple):
+    """``modes`` are the distinct maxima, the highest first. ``sample`` stands for the observations."""
+
+    conditional: Conditional
+    estimator: Estimator
+    sample: Sample
+    modes: list[Curvature]
+
+
+def find_start(
+    model: CheckedModel,
+    space: BoxSpace,
+    sample: Sample,
+    budget: int,
+    estimator: str,
+    pivot: int | None,
+    climbs: int,
+) -> Start:
+    """Spend up to about half of ``budget``, and far less of a large one.
+
+    A rough likelihood that needs no density finds the region, and Newton's method climbs from several places. The
+    model is checked where the best climb ends, since it may well break the conditions elsewhere in the box.
+    """
+    dim, few = len(space.box.lower), condensed(sample, 48 if sample.context is None else 96)
+    reach, checks = difference_reach(len(sample)), power_of_two(budget / 40, 64, 4096)
+
+    def pilot_at(point: Tensor) -> Pilot:
+        return Pilot(model, space.theta(point)[0], space.theta_box, few, pivot, checks)
+
+    def climb_all(
+        conditional: Conditional, sample: Sample, count: int, starts: Tensor, limit: int
+    ) -> list[Curvature]:
+        objective = LogJoint(SimulatedLikelihood(conditional, sample, count), space)
+        cost = count * (2 * dim + 1 + len(LENGTHS))
+        found: list[Curvature] = []
+        for point in starts:
+            if not found or model.spent + 3 * cost <= limit:
+                found.append(climb(objective, point, space.box, reach, lambda: model.spent + cost <= limit))
+        return _distinct(found)
+
+    first, last = _explore(model, space, condensed(sample, 16), budget // 10)
+    try:
+        conditional = pilot_at(last[0]).candidates[0]
+    except InputError:
+        conditional = pilot_at(first[1]).candidates[0]
+    count = _batch(conditional, few, budget / (300 * (dim + 4)), 2**14)
+    objective = LogJoint(SimulatedLikelihood(conditional, few, min(count, 32)), space)
+    # The rough likelihood is blind to observations that a θ makes impossible.
+    generations = min(3 * dim, budget // (360 * min(count, 32)) - 1)
+    if generations >= 0:
+        last = evolve(
+            objective.value, torch.cat([last[:8], first[:4]]), space.propose, space.box, 12, generations
+        )[1]
+    others = torch.cat([_mirrored(space, last[0], objective, budget // (50 * count)), first[: climbs - 1]])
+    modes = climb_all(conditional, few, count, torch.cat([last[:1], others]), model.spent + budget // 6)
+
+    conditional, chosen = pilot_at(modes[0].point).choose(estimator)
+    theta = space.theta(modes[0].point)[0]
+    count = _batch(conditional, few, budget / (150 * (dim + 4)), 2**16)
+    likelihood = SimulatedLikelihood(conditional, sample, count)
+    sample = condensed_enough(sample, lambda points: likelihood.scores(theta, points))
+    count = _batch(conditional, sample, count, 2**16)
+    modes = climb_all(
+        conditional, sample, count, torch.stack([mode.point for mode in modes]), model.spent + budget // 12
+    )
+    return Start(conditional, chosen, sample, modes)
+
+
+def _explore(model: CheckedModel, space: BoxSpace, sample: Sample, budget: int) -> tuple[Tensor, Tensor]:
+    dim, count = len(space.box.lower), 8 if budget < 30_000 else 16
+    size = min(max(budget // (20 * count), 12), 48)
+    initial = min(8 * size, budget // (2 * count))
+    generations = min(5 + 12 * dim, (budget // count - initial) // size)
+    objective = LogJoint(RoughLikelihood(model, sample, count), space)
+    return evolve(objective.value, space.propose(initial), space.propose, space.box, size, generations)
+
+
+def _batch(estimator: Conditional, sample: Sample, size: float, work: int) -> int:
+    return 1 if estimator.exact else power_of_two(min(size, max(work / estimator.work(sample), 32)), 8, 512)
+
+
+def _mirrored(space: BoxSpace, point: Tensor, objective: LogJoint, most: int) -> Tensor:
+    """The point with one parameter's sign changed, where that fits about as well: the commonest second maximum."""
+    theta = space.theta(point)[0]
+    flips = theta * (1 - 2 * torch.eye(len(theta)).to(theta))
+    flips = flips[((flips > space.theta_box.lower) & (flips < space.theta_box.upper)).all(-1)][:most]
+    if not len(flips):
+        return point.expand(0, -1)
+    points = space.points(flips)
+    values = objective.value(torch.cat([point[None], points]))
+    return points[values[1:] > values[0] - 3 * _NEGLIGIBLE]
+
+
+def _distinct(found: list[Curvature]) -> list[Curvature]:
+    best, *others = sorted(found, key=lambda mode: -float(mode.value))
+    modes = [best]
+    for mode in others:
+        distances = [
+            (mode.point - kept.point) @ kept.information @ (mode.point - kept.point) for kept in modes
+        ]
+        if mode.value > best.value - _NEGLIGIBLE and min(distances) > 1:
+            modes.append(mode)
+    return modes

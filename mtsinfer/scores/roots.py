@@ -1,0 +1,66 @@
+"""Many monotone equations solved at once."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Residual = Callable[[Tensor, Tensor], Tensor]
+
+_REACHES = (2.0, 4.0, 8.0, 32.0, 256.0, 2.0**12, 2.0**20, 2.0**40)
+# The caller's Newton step squares what error is left.
+_TOLERANCE = 1e-5
+
+
+def find_roots(residual: Residual, like: Tensor) -> Tensor:
+    """The root of each monotone function, or NaN where there is none. Most are expected in (−8, 8).
+
+    ``residual(v, which)`` evaluates the functions numbered ``which``; ``like`` has one entry for each function.
+    Only the unsolved ones are evaluated again, by Chandrupatla's mix of bisection and inverse interpolation.
+    """
+    roots = torch.full_like(like, torch.nan)
+    which, a, b, at_a, at_b = _bracket(residual, like)
+    share = (at_a / (at_a - at_b)).nan_to_num(0.5).clamp(0.05, 0.95)
+    for _ in range(100):
+        if not len(which):
+            break
+        new = a + share * (b - a)
+        at_new = residual(new, which)
+        same = (at_new > 0) == (at_a > 0)
+        c, at_c = a.where(same, b), at_a.where(same, at_b)
+        a, at_a, b, at_b = new, at_new, b.where(same, a), at_b.where(same, at_a)
+        place, rise = (a - b) / (c - b), (at_a - at_b) / (at_c - at_b)
+        smooth = (rise.square() < place) & ((1 - rise).square() < 1 - place)
+        share = at_a / (at_c - at_b) * (at_c / (at_a - at_b) + (c - a) / (b - a) * at_b / (at_c - at_a))
+        share = share.where(smooth | (at_a == 0), 0.5).nan_to_num(0.5)
+        step = share * (b - a)
+        roots[which] = a + step
+        unsolved = (step.abs() > torch.where(smooth, _TOLERANCE, _TOLERANCE**2)).nonzero()[:, 0]
+        if len(unsolved) < len(which):
+            which, a, b, at_a, at_b, share = (values[unsolved] for values in (which, a, b, at_a, at_b, share))
+    return roots
+
+
+def _bracket(residual: Residual, like: Tensor) -> tuple[Tensor, ...]:
+    """Widen outwards from (−1, 1). Returns the functions that change sign, both ends and the residuals there."""
+    everyone = torch.arange(len(like), device=like.device)
+    near, far = -torch.ones_like(like), torch.ones_like(like)
+    at_near, at_far = residual(near, everyone), residual(far, everyone)
+    upwards = (at_far > at_near) == (at_far < 0)
+    near, far, at_near, at_far = (
+        near.where(upwards, far),
+        far.where(upwards, near),
+        at_near.where(upwards, at_far),
+        at_far.where(upwards, at_near),
+    )
+    searching = everyone
+    for reach in _REACHES:
+        last, before = at_far[searching], at_near[searching]
+        searching = searching[(last.sign() == before.sign()) & (last != before)]
+        if not len(searching):
+            break
+        near[searching], at_near[searching] = far[searching], at_far[searching]
+        far[searching] = far[searching].sign() * reach
+        at_far[searching] = residual(far[searching], searching)
+    found = ((at_near.sign() != at_far.sign()) & ~(at_near + at_far.sign()).isnan()).nonzero()[:, 0]
+    return found, near[found], far[found], at_near[found], at_far[found]
