@@ -14,8 +14,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-DARK, MIDDLE, LIGHT, FAINT = "#1f5a96", "#7fabd6", "#c9ddf0", "#e9f1f9"
+DARK, MIDDLE, LIGHT, FAINT = "#1f5a96", "#7fabd6", "#c9ddf0", "#e2edf7"
 OBSERVED, INK, GREY = "#c2410c", "#1c2530", "#66707c"
+
+# Figure widths in inches: a whole column of the page, and half of it or a phone's.
+WIDE, NARROW = 7.9, 3.9
 
 _STYLE: dict[str, Any] = {
     "font.size": 9,
@@ -62,7 +65,7 @@ def picture(figure: Figure, description: str) -> Picture:
     return Picture(source, description, round(figure.get_figwidth() * 104))
 
 
-def panel(title: str, width: float = 3.9, height: float = 2.3, below: float = 0.45) -> tuple[Figure, Axes]:
+def panel(title: str, width: float = NARROW, height: float = 2.3, below: float = 0.45) -> tuple[Figure, Axes]:
     """One titled plot. The margins are fixed, because laying them out takes longer than drawing."""
     figure = Figure(figsize=(width, height))
     axes = figure.add_axes((0.68 / width, below / height, 1 - 0.83 / width, 1 - (below + 0.42) / height))

@@ -18,7 +18,8 @@ from mtsinfer.storage import PathLike, write_atomically
 if TYPE_CHECKING:
     import jinja2
 
-_MOST_TRACES = 6
+_MOST_TRACES = 8
+_PHONE = 560
 _configuration: ContextVar[str] = ContextVar("configuration", default="")
 
 
@@ -34,14 +35,18 @@ def showing_configuration(text: str) -> Iterator[None]:
 
 def write_report(result: Any, path: PathLike) -> None:
     """Write the report of a posterior or an estimate."""
-    from mtsinfer.report.canvas import picture
+    from mtsinfer.report.canvas import NARROW, picture
     from mtsinfer.report.predictive import predictive_plots
 
     record = result.record
     predictive = [picture(*plot) for plot in predictive_plots(record)]
+    # A phone gets wide plots drawn anew, since shrinking them would leave their text too small to read.
+    wide = predictive[0].width > _PHONE
+    narrow = [picture(*plot) for plot in predictive_plots(record, NARROW)] if wide else []
     page = _template("page.html").render(
         **_essentials(result),
         predictive=predictive,
+        narrow=narrow,
         readings=list(dict.fromkeys(each.description for each in predictive)),
         simulated=int(record.predictive.isfinite().all(-1).sum()),
         timescales={timescale: _traces(record, timescale) for timescale in ("fast", "slow")},

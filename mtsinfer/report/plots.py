@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
@@ -44,7 +45,7 @@ def marginal_outline(values: np.ndarray, bins: int) -> np.ndarray:
 def _grid(draws: np.ndarray, names: list[str]) -> Figure:
     dim = len(names)
     cell = {1: 3.2, 2: 2.1, 3: 1.75, 4: 1.5}.get(dim, 1.3)
-    left, bottom, gap = (0.85 if dim > 1 else 0.3), 0.7, 0.14
+    left, bottom, gap = (0.95 if dim > 1 else 0.3), 0.65, 0.14
     tall = cell if dim > 1 else 1.9
     width, height = left + dim * (cell + gap) + 0.1, bottom + dim * (tall + gap)
     figure = Figure(figsize=(width, height))
@@ -62,32 +63,30 @@ def _grid(draws: np.ndarray, names: list[str]) -> Figure:
                     axes, grids[column], grids[row], smooth_density([numbers[row], numbers[column]], _BINS)
                 )
             axes.set_xlim(limits[column])
-            for axis, index, outer in (
-                (axes.xaxis, column, row == dim - 1),
-                (axes.yaxis, row, column == 0 and row > 0),
-            ):
-                if outer and np.isfinite(draws[0, index]):
-                    _ticks(axis, limits[index], 3 if dim > 2 else 4)
-                else:
-                    axis.set_ticks([])
-                if outer:
-                    axis.set_label_text(label(names[index], int(13 * cell)), **LITERAL)
+            axes.set(xticks=[], yticks=[])
+            if row == dim - 1:
+                _label(axes.xaxis, names[column], draws[:, column], cell)
+            if column == 0 and row > 0:
+                _label(axes.yaxis, names[row], draws[:, row], cell)
     return figure
 
 
-def _ticks(axis: Any, limits: tuple[float, float], count: int) -> None:
-    """Ticks that say their whole value, as a shared offset or power would fall on the next panel."""
-    ticks = np.asarray(MaxNLocator(count + 1, steps=[1, 2, 5, 10]).tick_values(*limits))
-    step = ticks[1] - ticks[0]
-    ticks = ticks[(ticks >= limits[0]) & (ticks <= limits[1])]
-    digits = max(int(np.floor(np.log10(np.abs(limits).max())) - np.floor(np.log10(step * 1.001))) + 1, 4)
-    texts = [f"{tick if abs(tick) > 1e-6 * step else 0:.{digits}g}" for tick in ticks]
-    longest = max(map(len, texts), default=0)
-    keep = (
-        slice(len(ticks) // 2, len(ticks) // 2 + 1) if longest > 9 else slice(None, None, 1 + (longest > 5))
-    )
-    upright = {"rotation": 90, "va": "center"} if longest > 7 and axis.axis_name == "y" else {}
-    axis.set_ticks(ticks[keep], texts[keep], **upright)
+def _label(axis: Axis, name: str, values: np.ndarray, inches: float) -> None:
+    """Short ticks and a name. An offset goes into the name, as it would fall on the next panel."""
+    text, (low, high) = label(name, int(13 * inches)), span(values)
+    if np.isfinite(values).any():
+        offset = 0.0
+        if abs(low) > 1e3 * (high - low):
+            offset = round(low, -int(np.ceil(np.log10(high - low))))
+            text += f"\n{'−' if offset > 0 else '+'} {abs(offset):.15g}"
+        margin = 0.04 * (high - low)
+        locator = MaxNLocator(int(2.5 * inches) + 1, steps=[1, 2, 5, 10])
+        ticks = np.asarray(locator.tick_values(low - offset, high - offset))
+        ticks = ticks[(ticks >= low - offset) & (ticks <= high - offset - margin)]
+        texts = [f"{tick if abs(tick) > 1e-6 * margin else 0:.5g}".replace("e+0", "e") for tick in ticks]
+        crowded = sum(len(each) + 2 for each in texts) > 13 * inches
+        axis.set_ticks(ticks[:: 1 + crowded] + offset, texts[:: 1 + crowded])
+    axis.set_label_text(text, **LITERAL)
 
 
 def _marginal(axes: Axes, grid: np.ndarray, density: np.ndarray) -> None:
@@ -108,7 +107,7 @@ def _joint(axes: Axes, across: np.ndarray, up: np.ndarray, density: np.ndarray) 
             0.999,
             1,
         ]
-        axes.contourf(across, up, density, [*levels, 2 * density.max()], colors=[LIGHT, MIDDLE, DARK])
+        axes.contourf(across, up, density, [*levels, 2 * density.max()], colors=[FAINT, MIDDLE, DARK])
     axes.set_ylim(up[0], up[-1])
 
 

@@ -7,7 +7,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mtsinfer.report.canvas import DARK, LIGHT, LITERAL, MIDDLE, OBSERVED, label, panel, span, styled
+from mtsinfer.report.canvas import (
+    DARK,
+    LIGHT,
+    LITERAL,
+    MIDDLE,
+    NARROW,
+    OBSERVED,
+    WIDE,
+    label,
+    panel,
+    span,
+    styled,
+)
 from mtsinfer.results.record import FitRecord
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -16,10 +28,9 @@ _MOST_PANELS = 6
 _MANY = 30
 # Standardized observations beyond this are drawn at the edge.
 _FARTHEST = 4.0
-_WIDE = 7.9
 
 
-def predictive_plots(record: FitRecord) -> list[tuple[Figure, str]]:
+def predictive_plots(record: FitRecord, width: float = WIDE) -> list[tuple[Figure, str]]:
     """Figures that suit the outputs' shape and scales, each with a sentence on how to read it."""
     observed, names = record.observed.numpy(), record.output_names
     simulated = record.predictive.numpy().reshape(-1, len(names))
@@ -27,14 +38,14 @@ def predictive_plots(record: FitRecord) -> list[tuple[Figure, str]]:
     bands = np.quantile(simulated, _QUANTILES, axis=0) if len(simulated) else None
     with styled():
         if _is_series(names, observed, bands):
-            plots = [_series(observed, bands, names)]
+            plots = [_series(observed, bands, names, width)]
             if bands is not None and np.median(bands[-1] - bands[0]) < 0.03 * np.ptp(bands):
-                plots.append(_standardized(observed, simulated, names))
+                plots.append(_standardized(observed, simulated, names, width))
             return plots
         if len(names) > _MOST_PANELS and bands is not None:
-            return [_standardized(observed, simulated, names)]
+            return [_standardized(observed, simulated, names, width)]
         one = _histogram if len(observed) >= _MANY else _marks
-        width = _WIDE if len(names) == 1 else 3.9
+        width = width if len(names) == 1 else NARROW
         return [
             one(observed[:, index], simulated[:, index], name, width)
             for index, name in enumerate(names[:_MOST_PANELS])
@@ -50,8 +61,10 @@ def _is_series(names: list[str], observed: np.ndarray, bands: np.ndarray | None)
     return not len(sizes) or sizes.max() < 1e3 * np.quantile(sizes, 0.2)
 
 
-def _series(observed: np.ndarray, bands: np.ndarray | None, names: list[str]) -> tuple[Figure, str]:
-    figure, axes, places = _columns_panel("Outputs in order", names)
+def _series(
+    observed: np.ndarray, bands: np.ndarray | None, names: list[str], width: float
+) -> tuple[Figure, str]:
+    figure, axes, places = _columns_panel("Outputs in order", names, width)
     if bands is not None:
         axes.fill_between(places, bands[0], bands[4], color=LIGHT, linewidth=0)
         axes.fill_between(places, bands[1], bands[3], color=MIDDLE, linewidth=0)
@@ -60,15 +73,17 @@ def _series(observed: np.ndarray, bands: np.ndarray | None, names: list[str]) ->
     return figure, _note_on_rows("The observed outputs over the simulated ones.", observed)
 
 
-def _standardized(observed: np.ndarray, simulated: np.ndarray, names: list[str]) -> tuple[Figure, str]:
+def _standardized(
+    observed: np.ndarray, simulated: np.ndarray, names: list[str], width: float
+) -> tuple[Figure, str]:
     bands = np.quantile(simulated, _QUANTILES, axis=0)
     scale = (bands[4] - bands[0]) / 2
     # A rare count has no width between its quantiles, and a constant none at all.
     scale = np.where(scale > 0, scale, np.ptp(simulated, axis=0))
     with np.errstate(divide="ignore", invalid="ignore"):
         bands, observed = (np.nan_to_num((values - bands[2]) / scale) for values in (bands, observed))
-    figure, axes, places = _columns_panel("Each output on its own scale", names)
-    thickness = min(12.0, 330 / len(names))
+    figure, axes, places = _columns_panel("Each output on its own scale", names, width)
+    thickness = min(12.0, 42 * width / len(names))
     axes.vlines(places, bands[0], bands[4], color=LIGHT, linewidth=thickness)
     axes.vlines(places, bands[1], bands[3], color=MIDDLE, linewidth=thickness)
     axes.axhline(0, color=DARK, linewidth=1)
@@ -80,14 +95,14 @@ def _standardized(observed: np.ndarray, simulated: np.ndarray, names: list[str])
     return figure, _note_on_rows(text, observed)
 
 
-def _columns_panel(title: str, names: list[str]) -> tuple[Figure, Axes, np.ndarray]:
+def _columns_panel(title: str, names: list[str], width: float) -> tuple[Figure, Axes, np.ndarray]:
     places = np.arange(len(names))
-    shown = places[:: -(-len(names) // 40)]
+    shown = places[:: -(-len(names) // int(5 * width))]
     texts = [label(names[index], 18) for index in shown]
     longest = max(map(len, texts))
-    upright = len(texts) * (longest + 1) > 100
+    upright = len(texts) * (longest + 1) > 13 * (width - 0.9)
     below = 0.25 + 0.068 * longest if upright else 0.35
-    figure, axes = panel(title, _WIDE, 2.8 + below, below)
+    figure, axes = panel(title, width, 1.6 + 0.15 * width + below, below)
     axes.set_xticks(shown, texts, rotation=90 * upright, **LITERAL)
     return figure, axes, places
 
@@ -121,7 +136,7 @@ def _marks(observed: np.ndarray, simulated: np.ndarray, name: str, width: float)
 
 
 def _histogram(observed: np.ndarray, simulated: np.ndarray, name: str, width: float) -> tuple[Figure, str]:
-    figure, axes = panel(name, width, 2.3 if width < _WIDE else 3.1, below=0.4)
+    figure, axes = panel(name, width, 2.3 if width < WIDE else 3.1, below=0.4)
     spans = np.array([span(values) for values in (observed, simulated) if len(values)])
     bins = min(max(int(1.5 * len(observed) ** 0.4), 8), 36)
     edges = _edges(np.r_[observed, simulated], (spans.min(), spans.max()), bins)
