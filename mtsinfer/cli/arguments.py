@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -51,14 +52,15 @@ def _parse(word: str) -> Override:
     key = _ALIASES.get(key, key)
     name = key.lstrip("+")
     parser = OverridesParser.create()
-    try:
+    # A program's arguments are words, even those that look like numbers, and may hold braces.
+    words = name == "simulator.command" and value.startswith("[") and not {"'", '"'} & set(value)
+    with suppress(HydraException):
         override = parser.parse_overrides([key + equals + value])[0]
-        if name not in _TEXT_KEYS or not isinstance(override.value(), int | float):
+        if not words and not (name in _TEXT_KEYS and isinstance(override.value(), int | float)):
             return override
-    except HydraException:
-        pass
-    if name == "columns":
-        value = f"[{','.join(quoted(column.strip()) for column in value.strip('[]').split(','))}]"
+    if words or name == "columns":
+        entries = value[1:-1] if value.startswith("[") and value.endswith("]") else value
+        value = f"[{','.join(quoted(entry.strip()) for entry in entries.split(','))}]"
     elif (name in _TEXT_KEYS or name.startswith("prior.")) and not value.startswith(("[", "{")):
         value = quoted(value)
     try:

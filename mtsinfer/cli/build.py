@@ -14,8 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 from mtsinfer.cli.distributions import read_distribution
 from mtsinfer.cli.user_code import locate
 from mtsinfer.errors import InputError, whole_number
-from mtsinfer.observations import read_observations
-from mtsinfer.seeding import seeded
+from mtsinfer.observations.shaping import chosen_table
+from mtsinfer.simulation.external import ExternalProgram
 from mtsinfer.simulation.runner import Runner
 
 
@@ -43,7 +43,7 @@ def simulator(config: DictConfig) -> Any:
         raise InputError("There is no simulator. Add simulator=FILE.py:FUNCTION, or choose an experiment.")
     node = {"_source_": node} if isinstance(node, str) else node
     if "_source_" not in node:
-        return create(node, "simulator")
+        return _with_names_of_prior(create(node, "simulator"), setting(config, "prior"))
     reference = str(node.pop("_source_"))
     found = locate(reference, "simulator")
     if isinstance(found, type):
@@ -78,12 +78,8 @@ def observed(config: DictConfig, model: Any = None) -> Any:
         raise InputError("There are no observations. Add observed=FILE.")
     if isinstance(node, str):
         path = Path(node).expanduser()
-        # The fit reads a whole file itself, so that it can match named columns to the outputs.
-        return (
-            path
-            if columns is None
-            else _chosen(path, columns if isinstance(columns, list) else [columns], model)
-        )
+        # Unlike a tensor, both keep the columns' names, which the fit matches to the outputs.
+        return path if columns is None else chosen_table(path, columns)
     if columns is not None:
         raise InputError("columns= picks columns of a file. Add observed=FILE.")
     if not isinstance(node, Mapping):
@@ -127,6 +123,14 @@ def executor(config: DictConfig) -> Iterator[Any]:
         yield opened
 
 
+def _with_names_of_prior(model: Any, priors: Any) -> Any:
+    """Let a program's arguments name parameters, as in ``{rate}``, without listing the names again."""
+    if isinstance(model, ExternalProgram) and not model.parameter_names and isinstance(priors, dict):
+        used = any(f"{{{name}}}" in argument for name in priors for argument in model.command)
+        return ExternalProgram(model.command, model.timeout, list(priors) * used, model.output_names)
+    return model
+
+
 def _created_within(value: Any, key: str) -> Any:
     if isinstance(value, list):
         return [_created_within(entry, key) for entry in value]
@@ -144,10 +148,6 @@ def _distribution(node: Any, key: str) -> Any:
     return locate(text, key) if ":" in text and not text.endswith(")") else read_distribution(text, key)
 
 
-def _chosen(path: Path, columns: list[Any], model: Any) -> Any:
-    return read_observations(path, columns)
-
-
 def _simulated(node: Mapping[str, Any], model: Any, batched: bool) -> torch.Tensor:
     if model is None or "theta" not in node or set(node) - {"theta", "count", "seed"}:
         raise InputError(
@@ -163,7 +163,9 @@ def _simulated(node: Mapping[str, Any], model: Any, batched: bool) -> torch.Tens
     names = getattr(model, "parameter_names", ())
     if names and len(names) != theta.numel():
         raise InputError(f"observed.theta needs one value for each of {', '.join(names)}.")
-    with seeded(seed, "observed"), Runner(model, torch.get_default_dtype(), batched) as runner:
+    # float32 would lose the fraction of a value such as a timestamp.
+    dtype = torch.float64 if theta.abs().max() > 1e5 else torch.float32
+    with Runner(model, dtype, batched) as runner:
         simulations = runner.run(theta.repeat(count, 1), seed, "observed")
     simulations.require_success()
-    return simulations.outputs
+    return simulations.outputs.reshape(count, *(simulations.run_shape or [-1]))

@@ -4,21 +4,17 @@ import os
 import pkgutil
 import shlex
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 
 from mtsinfer.cli import jobs
 from mtsinfer.cli.groups import plain_name
 from mtsinfer.cli.messages import explain
 from mtsinfer.errors import InputError
-
-_HEADER = "# The resolved configuration of an mtsinfer run.\n"
 
 
 def run_job(config: DictConfig, stamp: str) -> None:
@@ -41,6 +37,8 @@ def run_job(config: DictConfig, stamp: str) -> None:
 
 
 def _run(config: DictConfig, folder: Path, sweep: Path | None = None) -> None:
+    # Both import torch, which --help and a mistyped setting should not wait for.
+    from mtsinfer.cli.folder import recording, refuse_to_overwrite
     from mtsinfer.report.page import showing_configuration
 
     known = sorted(module.name for module in pkgutil.iter_modules(jobs.__path__))
@@ -52,13 +50,14 @@ def _run(config: DictConfig, folder: Path, sweep: Path | None = None) -> None:
     if config.resume and not config.output_dir:
         raise InputError("resume=true needs the folder of the run to continue. Add output_dir=FOLDER.")
     config.output_dir = str(folder)
+    _give_workers_to_dask(config)
     OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     resolved = OmegaConf.to_yaml(config, resolve=True)
-    _refuse_to_overwrite(config, folder)
+    refuse_to_overwrite(folder, config.job, config.resume)
     # Last, so that a file such as queue.py cannot hide a module of Python's own.
     sys.path.append(os.getcwd())
     try:
-        with _recorded(folder, resolved), showing_configuration(resolved):
+        with recording(folder, resolved), showing_configuration(resolved):
             text = import_module(f"{jobs.__name__}.{config.job}").run(config, folder)
     except (KeyboardInterrupt, OSError, SystemExit) as error:
         # Lightning answers SIGTERM with an exit that would pass for success.
@@ -70,39 +69,9 @@ def _run(config: DictConfig, folder: Path, sweep: Path | None = None) -> None:
     print(f"{text}\n\nResults are in {folder}", flush=True)
 
 
-def _refuse_to_overwrite(config: DictConfig, folder: Path) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"output_dir={folder} is a file. Name a folder.")
-    stored = folder / "config.yaml"
-    if stored.exists():
-        text = stored.read_text(encoding="utf-8", errors="replace")
-        if not text.startswith(_HEADER):
-            raise InputError(f"The run would overwrite your file {stored}. Choose another output_dir.")
-        if f"job: {config.job}" not in text.splitlines():
-            raise InputError(f"{folder} holds a run of another kind. Choose another output_dir.")
-    if (folder / "summary.json").exists() and not config.resume:
-        raise InputError(
-            f"{folder} holds a finished run. Choose another output_dir, or extend the run with resume=true."
-        )
-
-
-@contextmanager
-def _recorded(folder: Path, resolved: str) -> Iterator[None]:
-    """Store the configuration: at once in an empty folder, and beside earlier files only after success."""
-    from mtsinfer.storage import write_atomically
-
-    stored, content = folder / "config.yaml", (_HEADER + resolved).encode()
-    created = [path for path in (folder, *folder.parents) if not path.exists()]
-    empty = not any(folder.glob("*"))
-    try:
-        if empty:
-            write_atomically(stored, content)
-        yield
-    except BaseException:
-        with suppress(OSError):
-            if empty and set(folder.glob("*")) <= {stored}:
-                stored.unlink(missing_ok=True)
-                for path in created:
-                    path.rmdir()
-        raise
-    write_atomically(stored, content)
+def _give_workers_to_dask(config: DictConfig) -> None:
+    """``executor=dask workers=4`` asks for a local cluster of four."""
+    cluster = config.get("executor") or {}
+    if config.workers != 1 and cluster.get("address", "") is None and "workers" not in cluster:
+        with open_dict(config):
+            config.executor.workers, config.workers = config.workers, 1

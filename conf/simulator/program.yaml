@@ -1,0 +1,2 @@
+_target_: mtsinfer.simulation.external.ExternalProgram
+command: ???
