@@ -29,7 +29,7 @@ def test_a_posteriors_files_agree_with_its_closed_form(make_posterior, tmp_path)
     }
     summary = strict(tmp_path / "summary.json")
     assert (np.abs(summary["estimate"] - mean) < 4 * sd / math.sqrt(50_000)).all()
-    assert summary["estimate"] == mtsinfer.load(tmp_path / "posterior.safetensors").mean.tolist()
+    assert summary["estimate"] == list(mtsinfer.load(tmp_path / "posterior.safetensors").summary()["mean"])
     assert (summary["ok"], summary["checks"][0]["value"]) == (False, None)
     samples = pd.read_csv(tmp_path / "samples.csv")
     assert list(samples.columns) == summary["names"]
