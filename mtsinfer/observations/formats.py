@@ -46,6 +46,8 @@ def read_table(path: PathLike, wanted: Sequence[str] = ()) -> Table:
             f"{source} is damaged or cannot be read ({error}). Save it again, or as CSV."
         ) from None
     decoded, suffix = text.decode(content, source), Path(path).suffix.lower()
+    if not decoded.strip():
+        raise InputError(f"{source} is empty. Export it again.")
     if suffix in (".json", ".jsonl", ".ndjson") or (suffix != ".csv" and _looks_like_json(decoded)):
         return from_plain(parse_json(decoded, source), source)
     return text.read_text(decoded, source)

@@ -38,6 +38,8 @@ def from_grid(grid: np.ndarray, source: str, semicolons: bool = False) -> Table:
     if not numeric:
         return _without_numbers(grid, body, source)
     first = _first_data_row(grid[body[:_SAMPLE]][:, numeric])
+    if first > 1 and len(numeric) == 1 and _is_spoilt_value(grid[body[first - 2 : first], numeric[0]]):
+        first -= 1
     data = body[first:]
     if len(data) > 1 and _is_counting_header(grid[data[:_SAMPLE]], data[0], source):
         above, data = data[:1], data[1:]
@@ -45,7 +47,7 @@ def from_grid(grid: np.ndarray, source: str, semicolons: bool = False) -> Table:
         above = (
             body[:first] if first and not _is_title(grid[body[first - 1]], numeric) else rows[rows < data[0]]
         )
-    header = _header(grid[above], grid[data], numeric)
+    header = _header(grid[above], grid[data], numeric, source)
     _refuse_totals(grid[data[-1]], data[-1], grid[data[:-1][-_SAMPLE:]], source)
 
     used = (grid[data] != "").any(0)
@@ -54,9 +56,11 @@ def from_grid(grid: np.ndarray, source: str, semicolons: bool = False) -> Table:
     columns = np.flatnonzero(used)
     cells, names = grid[data][:, columns], None if header is None else header[columns].tolist()
     row_names = None
-    if len(columns) > 1 and _are_row_names(cells[:, 0], names and names[0]):
-        row_names = [str(cell) for cell in cells[:, 0]]
-        cells, columns, names = cells[:, 1:], columns[1:], names and names[1:]
+    labels = names.index("rownames") if names and "rownames" in names else 0
+    if len(columns) > 1 and _are_row_names(cells[:, labels], names[labels] if names else None):
+        row_names = [str(cell) for cell in cells[:, labels]]
+        cells, columns = np.delete(cells, labels, 1), np.delete(columns, labels)
+        names = names and names[:labels] + names[labels + 1 :]
     if names == [str(index) for index in range(len(columns))]:
         names = None
     return Table(
@@ -71,11 +75,11 @@ def from_frame(frame: pd.DataFrame, source: str) -> Table:
         if _are_row_names(first, frame.columns[0]):
             frame = frame.iloc[:, 1:].set_axis(first)
     plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes)
-    cells = frame.to_numpy(dtype=np.float64) if plain else tidy(frame, missing="NA")
+    cells = frame.to_numpy(dtype=np.float64) if plain else tidy(frame, missing=np.nan)
     return from_array(cells, source, names=_labels(frame.columns), row_names=_labels(frame.index))
 
 
-def tidy(frame: pd.DataFrame, missing: str) -> np.ndarray:
+def tidy(frame: pd.DataFrame, missing: str | float) -> np.ndarray:
     """The cells as numbers or stripped text."""
 
     def cell(value: Any) -> Any:
@@ -147,11 +151,16 @@ def _is_counting_header(sample: np.ndarray, row: int, source: str) -> bool:
     return fractions and len(filled) > 1
 
 
+def _is_spoilt_value(pair: np.ndarray) -> bool:
+    """Whether two texts above a lone column are a header and a value such as "about 3.5", not a title and a header."""
+    return pair[0] != "" and re.search(r"(?<![\w.])\d+([.,]\d+|$)", str(pair[1])) is not None
+
+
 def _is_title(row: np.ndarray, numeric: list[int]) -> bool:
     return bool((row != "").sum() == 1 and len(numeric) > 2)
 
 
-def _header(above: np.ndarray, data: np.ndarray, numeric: list[int]) -> np.ndarray | None:
+def _header(above: np.ndarray, data: np.ndarray, numeric: list[int], source: str) -> np.ndarray | None:
     """The names of the columns, from the nearest line above the data that is neither units nor a rule."""
     lines = [
         line for line in above if not re.fullmatch(r"([(\[].*?[)\]]|[-=_]{2,})+", "".join(map(str, line)))
@@ -162,22 +171,29 @@ def _header(above: np.ndarray, data: np.ndarray, numeric: list[int]) -> np.ndarr
     named, used = np.flatnonzero(names != ""), np.flatnonzero((data != "").any(0))
     if _is_comment(lines[-1][named[0]]) and (len(named) != len(used) or any(map(spelling.is_number, names))):
         return None
-    if named.tolist() == used[:-1].tolist() and _look_like_r_row_names(data[:, used[0]], len(named)):
-        return np.roll(names, 1)  # R's write.table leaves out the cell above the row names.
+    if named.tolist() == used[:-1].tolist() and _lacks_corner(data[:, used], len(named), source):
+        return np.roll(names, 1)
     is_title = len(named) == 1 and len(used) > 1 and (named[0] <= used[0] or len(numeric) > 2)
     return None if is_title or not set(named) & set(used) else names
 
 
-def _look_like_r_row_names(cells: np.ndarray, names: int) -> bool:
-    texts = [str(cell) for cell in cells]
-    if not any(map(spelling.is_value, texts)) or (len(cells) > 1 and _count_rows(cells, starts=(1,))):
+def _lacks_corner(cells: np.ndarray, names: int, source: str) -> bool:
+    """Whether a header that is one name short stands over row names, as R's write.table has it."""
+    texts = [str(cell) for cell in cells[:, 0]]
+    if (cells[:, -1] == "").any():
+        return False
+    if not any(map(spelling.is_value, texts)) or (max(names, len(texts)) > 1 and _count_rows(texts)):
         return True
-    return names > 1 and all(map(str.isdigit, texts)) and len(set(texts)) == len(texts)
+    if names > 1 and all(map(str.isdigit, texts)) and len(set(texts)) == len(texts):
+        raise InputError(
+            f"{source} is ambiguous: its header has {names} names for {names + 1} columns, so column 1 may "
+            "hold row names or data. Name every column, and call one of row names 'rownames'."
+        )
+    return False
 
 
-def _count_rows(cells: np.ndarray, starts: tuple[int, ...] = (0, 1)) -> bool:
-    texts = [str(cell) for cell in cells]
-    return any(texts == [str(start + row) for row in range(len(texts))] for start in starts)
+def _count_rows(texts: list[str]) -> bool:
+    return any(texts == [str(start + row) for row in range(len(texts))] for start in (0, 1))
 
 
 def _are_row_names(cells: np.ndarray, name: str | None) -> bool:
@@ -186,7 +202,7 @@ def _are_row_names(cells: np.ndarray, name: str | None) -> bool:
         return all(text and not spelling.is_value(text) for text in texts)
     if spelling.name_key(name) in _ROW_NAME_HEADERS:
         return bool(name) or all(text.isdigit() or not spelling.is_number(text) for text in texts)
-    return spelling.name_key(name) in _COUNTER_HEADERS and _count_rows(cells)
+    return spelling.name_key(name) in _COUNTER_HEADERS and _count_rows(texts)
 
 
 def _refuse_totals(last: np.ndarray, row: int, others: np.ndarray, source: str) -> None:

@@ -3,14 +3,19 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 _MISSING = re.compile(
-    r"|na|n/a|n\.a\.?|[+-]?nan|<na>|nat|null|none|nil|missing|[-–—.?]+|#(n/a|nv|null!|num!|ref!|value!|div/0!|name\?)",
+    r"|na|n/a|n\.a\.?|[+-]?nan|<na>|nat|null|none|nil|missing|[-–—.?]{1,2}"
+    r"|#(n/a|nv|null!|num!|ref!|value!|div/0!|name\?)",
     re.IGNORECASE,
 )
 _WORDS = {"true": "1", "false": "0", "inf": "inf", "+inf": "inf", "-inf": "-inf", "infinity": "inf"}
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b.*|\d{4}[-/]\d\d|\d{1,2}:\d\d.*")
-_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_SIGNS: dict[int, Any] = str.maketrans(
+    {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
+)
+_SIGNS |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 # By decimal mark; the other mark, a space or an apostrophe may group thousands.
 _NUMBER = {

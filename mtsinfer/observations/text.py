@@ -33,14 +33,15 @@ def decode(content: bytes, source: str) -> str:
     except UnicodeDecodeError:
         text = "\0" if encoding else content.decode("cp1252", errors="replace")
     text = re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
-    if re.search("[\0-\x08\x0e-\x1f]", text):
+    if re.search("[\0-\x08\x1f]", text):
         raise InputError(f"{source} is damaged or is no text. Save it as CSV, xlsx, npy, JSON or Parquet.")
     return text
 
 
 def read_text(text: str, source: str) -> Table:
     # pandas writes a missing value in a single column as "", which must not pass for an empty row.
-    text = re.sub(r'(?m)^""$', "NA", re.sub(r"(?m)^[ ]*#[ ]+(?=\w)", "#", text))
+    text = re.sub(r'(?m)^""$(?!\n+"?[^\W\d])', "NA", text)
+    text = re.sub(r"(?m)^[ ]*#[ ]+(?=\w)", "#", text)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     lines = (text[declared.end() - 1 :] if declared else text).split("\n")
     separator = declared[1] if declared else _separator(lines, source)
@@ -100,6 +101,7 @@ def _separator(lines: list[str], source: str) -> str:
         if most(re.escape(separator)):
             return separator
     header = next((line for number, line in reversed(bare.items()) if number < min(data)), None)
+    header = header or next((line for line in lines[:50] if re.fullmatch(r"#\D*,\D*", line)), None)
     if any(separator in (header or "") for separator in "\t;"):
         return "\t" if "\t" in (header or "") else ";"
     if most(r"^-?[1-9]\d{0,2}( \d{3})+([.,]\d+)?$") and header is not None and " " not in header:

@@ -87,11 +87,11 @@ def _is_written_for_torch(function: Any) -> bool:
     hints = [str(hint) for name, hint in getattr(function, "__annotations__", {}).items() if name != "return"]
     if hints and ("Tensor" in hints[0] or "ndarray" in hints[0].lower()):
         return "Tensor" in hints[0]
-    for part in reachable(function):
-        if home(part).partition(".")[0] == "torch":
-            return True
-        if isinstance(part, types.FunctionType) and not is_library(part):
-            # `numpy` is a tensor's method, unless it names the module.
-            if (_TENSOR_METHODS - part.__globals__.keys()) & set(names_in(part.__code__)):
-                return True
-    return False
+    if any(home(part).partition(".")[0] == "torch" for part in reachable(function)):
+        return True
+    return any(
+        # `numpy` is a tensor's method, unless it names the module.
+        (_TENSOR_METHODS - part.__globals__.keys()) & set(names_in(part.__code__))
+        for part in reachable(function)
+        if isinstance(part, types.FunctionType) and not is_library(part)
+    )

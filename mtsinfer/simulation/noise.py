@@ -6,7 +6,7 @@ import numpy as np
 
 from mtsinfer.errors import InputError
 
-SEEDS_ITSELF = (
+_SEEDS_ITSELF = (
     "so every call repeats the same noise. Remove the seeding: mtsinfer seeds torch, NumPy and random for it. "
     "For a generator of its own, use numpy.random.default_rng(numpy.random.randint(2**31))."
 )
@@ -27,7 +27,7 @@ def noise_fault(outputs: np.ndarray) -> str | None:
 
 def report_fault(fault: str | None) -> None:
     if fault == "seeded":
-        raise InputError(f"The simulator seeds its generator with a constant, {SEEDS_ITSELF}")
+        raise InputError(f"The simulator seeds its generator with a constant, {_SEEDS_ITSELF}")
     if fault == "shared":
         raise InputError(
             "The simulator gives all rows of a batch the same noise. Draw noise for each row, "
@@ -39,3 +39,9 @@ def report_fault(fault: str | None) -> None:
             "constant. A posterior needs the model's noise, measurement error included.",
             stacklevel=2,
         )
+
+
+def refuse_repeated_streams(marks: list[list[str]]) -> None:
+    """Raise if two chunks, seeded apart, ended in one global stream."""
+    for mark in sorted(set(marks[0]) & {mark for later in marks[1:] for mark in later}):
+        raise InputError(f"The simulator calls {mark.split()[0]} with a constant, {_SEEDS_ITSELF}")

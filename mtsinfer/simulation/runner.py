@@ -14,12 +14,13 @@ from torch import Tensor
 
 from mtsinfer.errors import InputError
 from mtsinfer.seeding import derive_seed
-from mtsinfer.simulation.chunks import CAUSES, Chunk, Task, changing_width
+from mtsinfer.simulation.chunks import CAUSES, Chunk, changing_width
 from mtsinfer.simulation.executors import map_as_completed, open_executor
 from mtsinfer.simulation.external import ExternalProgram
-from mtsinfer.simulation.noise import SEEDS_ITSELF, noise_fault, report_fault
+from mtsinfer.simulation.noise import noise_fault, refuse_repeated_streams, report_fault
 from mtsinfer.simulation.store import Store
 from mtsinfer.simulation.summary import Summary
+from mtsinfer.simulation.task import Task
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Runner:
         self._stack = ExitStack()
         self._store = store
         self._width = 0
-        self._marks: dict[str, int] = {}
+        self._marks: list[list[str]] = []
         self._unsaved: list[tuple[str, int, Chunk]] = []
 
     def __enter__(self) -> Self:
@@ -111,7 +112,7 @@ class Runner:
         stored = self._store.load(key) if self._store else {}
         chunks = {start: chunk for start, chunk in stored.items() if start < len(values)}
         for start, chunk in chunks.items():
-            self._learn(chunk, derive_seed(seed, key, start), settles_form=start == 0)
+            self._learn(chunk, settles_form=start == 0)
             on_chunk(min(len(chunk.theta), len(values) - start))
         spans = _missing_spans(len(values), size, chunks)
         # The first chunk goes ahead alone, to find the form of argument that the others are called with.
@@ -121,7 +122,7 @@ class Runner:
             with closing(map_as_completed(self._task, work, self._executor)) as results:
                 for index, chunk in results:
                     start = group[index][0]
-                    self._learn(chunk, work[index][1], settles_form=start == 0)
+                    self._learn(chunk, settles_form=start == 0)
                     chunks[start] = chunk
                     self._unsaved.append((key, start, chunk))
                     # Failures wait for a success: if all fail, a resumed run should try the mended simulator.
@@ -134,10 +135,11 @@ class Runner:
             self._unsaved.clear()
         return _joined([chunks[start] for start in sorted(chunks)], values, self._width)
 
-    def _learn(self, chunk: Chunk, seed: int, settles_form: bool) -> None:
-        for mark in chunk.marks:
-            if self._marks.setdefault(mark, seed) != seed:
-                raise InputError(f"The simulator calls {mark.split()[0]} with a constant, {SEEDS_ITSELF}")
+    def _learn(self, chunk: Chunk, settles_form: bool) -> None:
+        # Only the first two chunks are compared: among many, seeds that a simulator draws would collide.
+        if chunk.marks and len(self._marks) < 2:
+            self._marks.append(chunk.marks)
+            refuse_repeated_streams(self._marks)
         if chunk.any_success:
             if self._width not in (0, chunk.outputs.shape[1]):
                 raise changing_width(self._width, chunk.outputs.shape[1])

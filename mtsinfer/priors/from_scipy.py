@@ -1,0 +1,60 @@
+"""A scipy distribution as a block that draws from torch's stream and has a gradient."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as td
+
+from mtsinfer.errors import InputError
+from mtsinfer.flows.support import Support
+from mtsinfer.priors.blocks import Block, discrete
+from mtsinfer.priors.from_torch import torch_block
+
+
+def scipy_block(frozen: Any, label: str) -> Block:
+    if hasattr(frozen, "pmf") and not hasattr(frozen, "pdf"):
+        raise discrete(label)
+    if type(frozen).__name__ == "multivariate_normal_frozen":
+        return torch_block(td.MultivariateNormal(torch.tensor(frozen.mean), torch.tensor(frozen.cov)), label)
+    if type(frozen).__name__ == "dirichlet_frozen":
+        return torch_block(td.Dirichlet(torch.tensor(frozen.alpha).double()), label)
+    try:
+        quantile = frozen.ppf if hasattr(frozen, "ppf") else frozen.icdf
+        middle, spread = quantile(0.5), quantile(0.75) - quantile(0.25)
+        ends = frozen.support()
+    except (AttributeError, TypeError) as error:
+        raise InputError(
+            f"{label} cannot be used ({error}). Give one such as scipy.stats.gamma(2)."
+        ) from None
+    if np.ndim(middle) > 1 or not np.all(np.isfinite(middle) & (spread > 0)):
+        raise InputError(f"{label} has invalid arguments. Check them; scipy's uniform takes (start, width).")
+    if np.any(np.isinf(frozen.logpdf(middle)) & (frozen.logpdf(middle) > 0)):
+        raise discrete(label)
+    if getattr(getattr(frozen, "dist", None), "name", "") == "vonmises":
+        ends = middle - math.pi, middle + math.pi
+    lower, upper = (torch.tensor(np.broadcast_to(end, np.shape(middle))).double().reshape(-1) for end in ends)
+    support = Support(lower, upper)
+
+    def sample(count: int) -> Tensor:
+        uniform = torch.rand(count, len(lower), dtype=torch.float64).clamp(min=2**-54)
+        return torch.as_tensor(quantile(uniform.numpy()))
+
+    return Block(support, sample, partial(_scipy_log_prob, frozen.logpdf, support, spread), float64=True)
+
+
+def _scipy_log_prob(logpdf: Callable[..., Any], support: Support, spread: Any, theta: Tensor) -> Tensor:
+    """scipy's value, with a central difference as its gradient."""
+    at = theta.detach().numpy()
+    with np.errstate(all="ignore"):
+        value = torch.as_tensor(logpdf(at))
+        if not theta.requires_grad:
+            return value.sum(-1)
+        room = np.minimum(at - support.lower.numpy(), support.upper.numpy() - at)
+        step = np.maximum(1e-5 * np.minimum(spread, room), np.spacing(np.abs(at)))
+        slope = (logpdf(at + step) - logpdf(at - step)) / ((at + step) - (at - step))
+    return (value + torch.as_tensor(slope).nan_to_num(0.0, 0.0, 0.0) * (theta - theta.detach())).sum(-1)

@@ -1,0 +1,94 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from mtsinfer.errors import InputError
+from mtsinfer.observations import as_observed, check_observed
+
+SERIES = [1.0, 2.0, 6.0]
+
+
+@pytest.mark.parametrize(
+    "observed",
+    [
+        SERIES,
+        [SERIES],
+        np.array(SERIES)[:, None],
+        torch.tensor(SERIES, requires_grad=True),
+        list(torch.tensor(SERIES)),
+        pd.Series(SERIES),
+        pd.DataFrame({"y": SERIES}),
+        pd.DataFrame({"Unnamed: 0": [0, 1, 2], "y": pd.array([1, 2, 6], dtype="Int64")}),
+        {"y": SERIES},
+    ],
+)
+def test_one_series_takes_the_simulators_shape(observed):
+    assert as_observed(observed, 1)[0].tolist() == [[1], [2], [6]]
+    assert as_observed(observed, 3)[0].tolist() == [SERIES]
+    assert as_observed(observed, 1, summary=lambda y: y.mean(-1))[0].tolist() == [[3]]
+    with pytest.raises(InputError, match="gives 2 outputs"):
+        as_observed(observed, 2)
+
+
+def test_named_columns_are_matched_to_the_simulators_outputs(tmp_path):
+    frame = pd.DataFrame({"note": ["x", "y"], "B": [3, 4], "a": [1, 2]})
+    frame.to_csv(tmp_path / "data.csv")
+    for observed in (frame, tmp_path / "data.csv"):
+        check_observed(observed, names=["a", "b"])
+        values, names = as_observed(observed, 2, names=["a", "b"])
+        assert (values.tolist(), names) == ([[1, 3], [2, 4]], ["a", "b"])
+    assert as_observed(pd.Series({"b": 2, "a": 1}), 2, names=["a", "b"])[0].tolist() == [[1, 2]]
+    assert as_observed(frame[["B", "a"]], 2)[1] == ["B", "a"]
+    with pytest.raises(InputError, match="'a' in another place, and no column 'c'"):
+        as_observed(frame[["B", "a"]], 2, names=["a", "c"])
+
+
+def test_a_table_is_never_transposed_or_refolded_silently():
+    with pytest.raises(InputError, match="Transpose"):
+        as_observed(np.zeros((2, 5)), 2)
+    with pytest.raises(InputError, match=r"shape \(2, 5\)"):
+        as_observed(np.zeros((2, 5)), 10)
+    assert as_observed(np.zeros((2, 5)), 10, run_shape=(2, 5))[0].shape == (1, 10)
+    assert as_observed(np.zeros((3, 2, 5)), 10)[0].shape == (3, 10)
+
+
+def test_the_summary_sees_the_observation_as_it_sees_a_run():
+    table = np.arange(6.0).reshape(3, 2)
+    assert as_observed(table, 1, summary=np.mean)[0].tolist() == [[0.5], [2.5], [4.5]]
+    assert as_observed(table, 1, summary=np.mean, run_shape=(3, 2))[0].tolist() == [[2.5]]
+    assert as_observed(SERIES, 1, summary=np.square)[0].tolist() == [[1], [4], [36]]
+    with pytest.raises(InputError, match="gives 50 outputs"):
+        as_observed(SERIES, 1, summary=np.mean, run_shape=(50,))
+    with pytest.raises(InputError, match="summary fails"):
+        as_observed(SERIES, 1, summary=lambda y: y[..., 10])
+    with pytest.raises(InputError, match=r"summary of the observation.*finite"):
+        as_observed(SERIES, 1, summary=lambda y: y.mean() * np.inf)
+
+
+@pytest.mark.parametrize(
+    ("observed", "message"),
+    [
+        ([1.0, np.nan], "row 2, column 1.*NaN"),
+        (torch.tensor([[1.0, torch.inf]]), "row 1, column 2.*infinite"),
+        (np.ma.masked_equal([1, 2], 2), "row 2, column 1.*missing"),
+        ([1.0, None], "row 2, column 1.*missing"),
+        ([[1, 2], [3]], "row 2 has 1 values"),
+        ([], "empty"),
+        (np.zeros((0, 3)), "empty"),
+        (pd.DataFrame(), "empty"),
+        (None, "None"),
+        ([1j], "real numbers"),
+        (object(), "not a number"),
+        ("absent.csv", "does not exist"),
+    ],
+)
+def test_faults_are_found_before_any_simulation(observed, message):
+    with pytest.raises(InputError, match=message):
+        check_observed(observed)
+
+
+def test_the_result_shares_no_memory_with_the_callers_array():
+    observed = np.array([SERIES])
+    as_observed(observed, 3)[0].zero_()
+    assert observed.tolist() == [SERIES]
