@@ -58,7 +58,7 @@ class Fit:
             self.observed, self._output_names = as_observed(observed, 1, list(model.output_names)[:1] or None)
         except InputError as error:
             raise InputError(
-                f"{error} (A LatentModel has one output. For a vector output: {NEURAL})"
+                f"{error} A LatentModel has one output, never a vector. {NEURAL}"
             ) from None
         self.values = self.observed[:, 0]
         self._context = _as_context(

@@ -77,14 +77,14 @@ def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
     if draws == 0:
         raise InputError(
             f"{observation} is outside the model's support: no draw gave it a positive density. Check the data, "
-            f"their units and the bounds. Otherwise: {NEURAL}"
+            f"their units and the bounds. {NEURAL}"
         )
     if exact:
         return Check("reach", measure, None, "pass", "The density is exact, since there is only one latent.")
     if draws < _FEWEST_DRAWS:
         raise InputError(
             f"{observation} is an outlier that hardly any draw explains, so that its score would be biased. Raise "
-            f"the budget, remove it, or give the model heavier tails. Otherwise: {NEURAL}"
+            f"the budget, remove it, or give the model heavier tails. {NEURAL}"
         )
     if draws < ENOUGH_DRAWS:
         advice = f"{observation} is explained by few draws, which may bias the answer. Raise the budget."

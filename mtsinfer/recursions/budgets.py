@@ -9,7 +9,7 @@ from mtsinfer.scores.points import power_of_two
 
 # A draw serves all observations, so its cost grows with their number. A fit always does this many evaluations of a
 # closed form for each unit of its budget; past that, it stops once it is precise enough.
-_WORK_PER_DRAW = 32
+_WORK_PER_DRAW = 16
 _LOOSEST = 0.05
 
 

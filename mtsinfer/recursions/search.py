@@ -73,14 +73,10 @@ def evolve(
         parent, one, other = points[ranks]
         chosen = torch.rand_like(parent).argsort(-1) <= (torch.rand_like(parent[:, :1]) < 0.3)
         factor = (torch.randn_like(parent) * 10 ** (2 * torch.rand_like(parent[:, :1]) - 1.5)).exp()
-        moves = torch.stack(
-            [
-                (one - other) * 1.5 * torch.rand_like(parent[:, :1]),
-                chosen * parent * (factor - 1),
-                chosen * (propose(size) - parent),
-            ]
-        )
-        children = inside(box, parent, moves[torch.arange(size) % 3, torch.arange(size)], 1 - 1e-12)
+        crossed = inside(box, parent, (one - other) * 1.5 * torch.rand_like(parent[:, :1]), 0.9)
+        rescaled = inside(box, parent, chosen * parent * (factor - 1), 0.999)
+        kinds = torch.stack([crossed, rescaled, propose(size).where(chosen, parent)])
+        children = kinds[torch.arange(size) % 3, torch.arange(size)]
         points, values = torch.cat([points, children]), torch.cat([values, value(children)])
         values, order = values.sort(descending=True, stable=True)
         points, values = points[order[:size]], values[:size]

@@ -75,7 +75,7 @@ class LogJoint:
 
     def value(self, points: Tensor) -> Tensor:
         theta, log_prior = self._space.theta(points)
-        return finite_or_lowest(self._likelihood.value(theta) + log_prior)
+        return finite_or_lowest(self._value(theta) + log_prior)
 
     def slope(self, points: Tensor) -> Slope:
         with torch.enable_grad():
@@ -85,3 +85,12 @@ class LogJoint:
         value, scores, outer = self._likelihood.slope(theta.detach())
         log_prior, gradient = self._space.chain(points, scores)
         return Slope(finite_or_lowest(value + log_prior), gradient, jacobian.mT @ outer @ jacobian)
+
+    def _value(self, theta: Tensor) -> Tensor:
+        """A search tries θ at which a model may raise, as for a covariance that is not positive. Those are out."""
+        try:
+            return self._likelihood.value(theta)
+        except (torch.linalg.LinAlgError, ValueError):
+            if len(theta) == 1:
+                return theta.new_full((1,), -torch.inf)
+            return torch.cat([self._value(half) for half in theta.chunk(2)])

@@ -1,5 +1,6 @@
 """Everything that comes before a recursion: where the likelihood is high, its scale there, and the estimator."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -47,7 +48,7 @@ def find_start(
     dim, few = len(space.box.lower), condensed(sample, 48 if sample.context is None else 96)
     reach, checks = difference_reach(len(sample)), power_of_two(budget / 40, 64, 4096)
 
-    def pilot_at(point: Tensor) -> Pilot:
+    def pilot_at(point: Tensor, checks: int) -> Pilot:
         return Pilot(model, space.theta(point)[0], space.theta_box, few, pivot, checks)
 
     def climb_all(
@@ -63,9 +64,14 @@ def find_start(
 
     first, last = _explore(model, space, condensed(sample, 16), budget // 10)
     try:
-        conditional = pilot_at(last[0]).candidates[0]
+        pilot = pilot_at(last[0], min(checks, 128))
     except InputError:
-        conditional = pilot_at(first[1]).candidates[0]
+        pilot = pilot_at(first[1], min(checks, 128))
+    conditional = pilot.candidates[0]
+    # A pivot that breaks the conditions misleads the climb. Where all do, that may yet change on the way.
+    if budget >= 8000 and len(pilot.candidates) > 1:
+        with suppress(InputError):
+            conditional = pilot.choose("auto")[0]
     count = _batch(conditional, few, budget / (300 * (dim + 4)), 2**14)
     objective = LogJoint(SimulatedLikelihood(conditional, few, min(count, 32)), space)
     # The rough likelihood is blind to observations that a θ makes impossible.
@@ -77,7 +83,7 @@ def find_start(
     others = torch.cat([_mirrored(space, last[0], objective, budget // (50 * count)), first[: climbs - 1]])
     modes = climb_all(conditional, few, count, torch.cat([last[:1], others]), model.spent + budget // 6)
 
-    conditional, chosen = pilot_at(modes[0].point).choose(estimator)
+    conditional, chosen = pilot_at(modes[0].point, checks).choose(estimator)
     theta = space.theta(modes[0].point)[0]
     count = _batch(conditional, few, budget / (150 * (dim + 4)), 2**16)
     likelihood = SimulatedLikelihood(conditional, sample, count)

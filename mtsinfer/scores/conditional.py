@@ -7,7 +7,7 @@ from mtsinfer.scores.batch import Batch, Sample
 from mtsinfer.scores.latents import Columns, replaced
 from mtsinfer.scores.model import CheckedModel
 from mtsinfer.scores.pivot import Pivot
-from mtsinfer.scores.precision import derivative, in_float64
+from mtsinfer.scores.precision import derivative
 from mtsinfer.scores.roots import find_roots
 
 # A root costs about as much as this many closed forms.
@@ -74,7 +74,7 @@ class Conditional:
         except NotImplementedError:
             points, lengths = self.pivot.grid(nodes, 1e3, theta)
             line = replaced([column[..., None] for column in x], self.pivot.index, points)
-            with in_float64():
+            with self.model.guarded():
                 latent = self.model.latent(theta[..., None, :])
                 logs = (latent.log_prob(line) + lengths.log()).where(latent.contains(line), -torch.inf)
             return logs.nan_to_num(-torch.inf, -torch.inf, -torch.inf).logsumexp(-1)
@@ -85,7 +85,7 @@ class Conditional:
         context = None if sample.context is None else sample.context[:, :, None]
         solve = self._closed_form if self.pivot.affine else self._root
         root, slope = solve(x, theta, y, context)
-        with in_float64():
+        with self.model.guarded():
             latent = self.model.latent(theta)
             valid = latent.contains(replaced(x, index, root)) & (root.abs() < 1e150)
             if not valid.all():

@@ -1,7 +1,7 @@
 """A latent distribution seen coordinate by coordinate. A draw is a list of n columns that broadcast."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import distributions as families
 from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
 
 from mtsinfer.errors import InputError
+from mtsinfer.scores.quantiles import quantile
 
 Columns = Sequence[Tensor]
 
@@ -54,7 +55,7 @@ class Factored:
 
     def quantiles(self, scores: Tensor) -> Tensor:
         """The draws ``(..., n)`` that standard normal scores stand for."""
-        return stacked([_quantile(part, z) for part, z in zip(self.parts, scores.unbind(-1), strict=True)])
+        return stacked([quantile(part, z) for part, z in zip(self.parts, scores.unbind(-1), strict=True)])
 
     def sample(self, groups: int, count: int) -> Tensor:
         return stacked([_sample(part, groups, count) for part in self.parts])
@@ -95,6 +96,36 @@ class Joint:
 
     def sample(self, groups: int, count: int) -> Tensor:
         return _sample(self.distribution, groups, count)
+
+
+class RowWise:
+    """A batch of latents, from a function ``single`` that takes only one θ at a time."""
+
+    def __init__(self, single: Callable[[Tensor], Factored | Joint], theta: Tensor, size: int) -> None:
+        self._single, self._theta, self.size = single, theta, size
+        self._rows = theta.reshape(-1, theta.shape[-1])
+
+    def log_prob(self, x: Columns, without: int | None = None) -> Tensor:
+        return self._mapped(lambda latent, point: latent.log_prob(point, without), x)
+
+    def contains(self, x: Columns) -> Tensor:
+        return self._mapped(lambda latent, point: latent.contains(point), x)
+
+    def bounds(self, index: int) -> tuple[float, float]:
+        return self._single(self._rows[0]).bounds(index)
+
+    def quantiles(self, scores: Tensor) -> Tensor:
+        pairs = zip(self._rows, scores.expand(len(self._rows), -1, -1), strict=True)
+        return torch.stack([self._single(row).quantiles(own) for row, own in pairs])
+
+    def sample(self, groups: int, count: int) -> Tensor:
+        return torch.cat([self._single(row).sample(1, count) for row in self._rows])
+
+    def _mapped(self, function: Callable[[Factored | Joint, Columns], Tensor], x: Columns) -> Tensor:
+        points = stacked(x)
+        shape = torch.broadcast_shapes(points.shape[:-1], self._theta.shape[:-1])
+        flat = (values.expand(*shape, -1).reshape(shape.numel(), -1) for values in (points, self._theta))
+        return torch.vmap(lambda point, row: function(self._single(row), point.unbind()))(*flat).reshape(shape)
 
 
 def as_latent(given: Any) -> Factored | Joint:
@@ -182,29 +213,3 @@ def _sample(distribution: Any, groups: int, count: int) -> Tensor:
     if distribution.batch_shape.numel() == 1:
         return distribution.sample((groups * count,)).reshape(groups, count, *event).double()
     return distribution.sample((count,)).reshape(count, groups, *event).transpose(0, 1).double()
-
-
-def _quantile(part: Any, z: Tensor) -> Tensor:
-    kind = type(part)
-    if kind in (families.Normal, families.LogNormal):
-        values = part.loc + part.scale * z
-        return values if kind is families.Normal else values.exp()
-    if kind is families.Exponential:
-        return -torch.special.log_ndtr(-z) / part.rate
-    share = (torch.erfc(-z / math.sqrt(2)) / 2).clamp(2**-52, 1 - 2**-52)
-    if kind in (families.Gamma, families.Chi2):
-        return _special("gammaincinv", part.concentration, share).clamp(min=1e-300) / part.rate
-    if kind is families.Beta:
-        return _special("betaincinv", part.concentration1, part.concentration0, share).clamp(
-            1e-300, 1 - 2**-52
-        )
-    if kind is families.StudentT:
-        return part.loc + part.scale * _special("stdtrit", part.df, share)
-    return part.icdf(share)
-
-
-def _special(name: str, *arguments: Tensor) -> Tensor:
-    from scipy import special
-
-    values = getattr(special, name)(*(argument.detach().double().cpu().numpy() for argument in arguments))
-    return torch.as_tensor(values).to(arguments[-1])

@@ -1,6 +1,7 @@
 """A user's LatentModel behind one interface, with a count of the latent draws that were spent."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
+from itertools import product
 from typing import Any
 
 import torch
@@ -8,11 +9,12 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from mtsinfer.errors import InputError
-from mtsinfer.scores.latents import Columns, Factored, Joint, as_latent, stacked
+from mtsinfer.scores.latents import Columns, Factored, Joint, RowWise, as_latent, stacked
 from mtsinfer.scores.points import normal_scores, stretch
-from mtsinfer.scores.precision import in_float64
+from mtsinfer.scores.precision import unchecked
+from mtsinfer.scores.quantiles import RESOLVED
 
-NEURAL = 'Use fit_posterior(..., method="neural"), which needs no density.'
+NEURAL = 'The neural method needs none of this: fit_posterior(..., method="neural").'
 
 
 class CheckedModel:
@@ -20,22 +22,25 @@ class CheckedModel:
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        self._batched = self._broadcasts = self._invertible = True
+        self._batched = self._broadcasts = self._invertible = self._widens = True
         self._bare_axis = False
         self.size = 0
         self.spent = 0
 
+    def guarded(self) -> AbstractContextManager[None]:
+        return unchecked(self._widens)
+
     def call(self, method: str, *arguments: Tensor) -> Any:
         try:
-            with in_float64():
+            with self.guarded():
                 return getattr(self._model, method)(*arguments)
         except NotImplementedError as error:
             raise InputError(f"The model's {method} is not implemented. Write latent and output.") from error
 
-    def latent(self, theta: Tensor) -> Factored | Joint:
-        """The latent distribution at θ ``(..., d)``. Use it under :func:`in_float64`."""
-        with in_float64():
-            return as_latent(self._distribution(theta) if self._batched else _RowWise(self, theta))
+    def latent(self, theta: Tensor) -> Factored | Joint | RowWise:
+        """The latent distribution at θ ``(..., d)``. Use it under :meth:`guarded`."""
+        with self.guarded():
+            return self._single(theta) if self._batched else RowWise(self._single, theta, self.size)
 
     def output(self, x: Columns, theta: Tensor, context: Tensor | None) -> Tensor:
         arguments = [stacked(x), theta, *([] if context is None else [context])]
@@ -46,14 +51,15 @@ class CheckedModel:
         return self.call("output", *arguments).double()
 
     def log_prob(self, x: Columns, theta: Tensor, without: int | None = None) -> Tensor:
-        with in_float64():
+        with self.guarded():
             return self.latent(theta).log_prob(x, without)
 
     def sample(self, theta: Tensor, count: int) -> Tensor:
         """``(P, count, n)`` independent draws from the model's own sampler, for θ ``(P, d)``."""
+        with self.guarded(), torch.no_grad():
+            x = self.latent(theta[:, None]).sample(len(theta), count)
         self.spent += len(theta) * count
-        with in_float64(), torch.no_grad():
-            return self.latent(theta[:, None]).sample(len(theta), count)
+        return x
 
     def draw(
         self, theta: Tensor, count: int, shared: bool, plain: tuple[int, ...] = ()
@@ -65,7 +71,6 @@ class CheckedModel:
         if not self._invertible:
             x = self._sample_alike(theta, count) if shared else self.sample(theta, count)
             return x, x.new_zeros(())
-        self.spent += len(theta) * count
         # A net is most even in its first coordinates, so those go to the ones that are integrated over.
         order = [j for j in range(self.size) if j not in plain]
         scores = normal_scores(1 if shared else len(theta), count, self.size).to(theta)
@@ -73,8 +78,15 @@ class CheckedModel:
         scores = torch.cat([far, scores[..., len(order) :]], -1)[
             ..., torch.tensor([*order, *plain]).argsort()
         ]
-        with in_float64(), torch.no_grad():
-            return self.latent(theta[:, None]).quantiles(scores).expand(len(theta), -1, -1), log_weight
+        with self.guarded(), torch.no_grad():
+            latent = self.latent(theta[:, None])
+            x = latent.quantiles(scores)
+            # A draw too far out to compute counts for nothing. Moving it inwards would fake a thick tail there.
+            if not (reached := x.isfinite().all(-1)).all():
+                x = x.where(reached[..., None], latent.quantiles(scores.clamp(-RESOLVED, RESOLVED)))
+                log_weight = log_weight.where(reached, -torch.inf)
+        self.spent += len(theta) * count
+        return x.expand(len(theta), -1, -1), log_weight
 
     def probe_latent(self, thetas: Tensor) -> None:
         """Learn from six valid θ how ``latent`` can be called."""
@@ -82,8 +94,8 @@ class CheckedModel:
         self._bare_axis = (
             isinstance(single, Distribution) and not single.event_shape and bool(single.batch_shape)
         )
-        with in_float64(), torch.no_grad():
-            rows = [as_latent(self._distribution(theta)) for theta in thetas]
+        with self.guarded(), torch.no_grad():
+            rows = [self._single(theta) for theta in thetas]
             self.size = rows[0].size
             try:
                 self._point = rows[0].quantiles(thetas.new_full((1, 1, self.size), 0.3))[0, 0]
@@ -95,7 +107,6 @@ class CheckedModel:
             with suppress(NotImplementedError):
                 self._expected = torch.stack([row.log_prob(x).reshape(()) for row in rows])
                 self._batched = self._latent_agrees(thetas)
-        self._invertible &= self._batched
 
     def probe(self, thetas: Tensor, context: Tensor | None) -> None:
         """Learn from six valid θ how both methods can be called, and refuse a model that breaks the contract."""
@@ -115,7 +126,7 @@ class CheckedModel:
         if not self._latent_agrees(thetas):
             raise InputError(
                 "latent needs a log_prob, and must take a batch of parameters (..., d). Index them as "
-                f"theta[..., 0] and combine them with torch.stack. Otherwise: {NEURAL}"
+                f"theta[..., 0] and combine them with torch.stack. {NEURAL}"
             )
         x = self.sample(thetas[:1], 4)[0]
         extra = [] if context is None else [context[:1]]
@@ -134,14 +145,16 @@ class CheckedModel:
             thetas.reshape(3, 2, 1, -1),
             extra[0][None, None] if extra else None,
         )
-        for self._broadcasts in (True, False):
+        # Widening every operation is slow, and most models are promoted to float64 without it.
+        for self._broadcasts, self._widens in product((True, False), (False, True)):
             with suppress(RuntimeError, IndexError, ValueError):
                 outputs = self.output(*arguments)
-                if outputs.ndim == 3 and _same(outputs, expected):
+                if outputs.ndim == 3 and _same(outputs, expected) and self._latent_agrees(thetas):
+                    self.draw(thetas[:1], 1, shared=False)
                     return
         raise InputError(
             "output does not give the same value twice for the same x and theta. Draw all randomness in latent, "
-            f"and index the last axis, as in x[..., 0] and theta[..., 0]. Otherwise: {NEURAL}"
+            f"and index the last axis, as in x[..., 0] and theta[..., 0]. {NEURAL}"
         )
 
     def _latent_agrees(self, thetas: Tensor) -> bool:
@@ -158,11 +171,11 @@ class CheckedModel:
         except (RuntimeError, IndexError, ValueError, TypeError, AttributeError):
             return False
 
-    def _distribution(self, theta: Tensor) -> Any:
+    def _single(self, theta: Tensor) -> Factored | Joint:
         given = self.call("latent", theta)
         if isinstance(given, Distribution) and not given.event_shape:
-            return Independent(given, 1) if self._bare_axis else [given]
-        return given
+            given = Independent(given, 1) if self._bare_axis else [given]
+        return as_latent(given)
 
     def _sample_alike(self, theta: Tensor, count: int) -> Tensor:
         state, rows = torch.get_rng_state(), []
@@ -170,30 +183,6 @@ class CheckedModel:
             torch.set_rng_state(state)
             rows.append(self.sample(row[None], count))
         return torch.cat(rows)
-
-
-class _RowWise:
-    """A batch of latent distributions from a ``latent`` that takes only one θ at a time."""
-
-    support = None
-
-    def __init__(self, model: CheckedModel, theta: Tensor) -> None:
-        self._single = lambda row: as_latent(model._distribution(row))
-        self._theta = theta
-        self.batch_shape, self.event_shape = theta.shape[:-1], torch.Size([model.size])
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        def one(point: Tensor, row: Tensor) -> Tensor:
-            latent, columns = self._single(row), point.unbind()
-            return latent.log_prob(columns).where(latent.contains(columns), -torch.inf)
-
-        shape = torch.broadcast_shapes(x.shape[:-1], self.batch_shape)
-        flat = (values.expand(*shape, -1).reshape(shape.numel(), -1) for values in (x, self._theta))
-        return torch.vmap(one)(*flat).reshape(shape)
-
-    def sample(self, shape: tuple[int]) -> Tensor:
-        rows = self._theta.reshape(-1, self._theta.shape[-1])
-        return torch.stack([self._single(row).sample(1, shape[0])[0] for row in rows], 1)
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

@@ -7,8 +7,6 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 _BITS = 30
-# The normal density is still a float64 here.
-_FARTHEST = 37.0
 
 
 def normal_scores(groups: int, count: int, dim: int) -> Tensor:
@@ -25,7 +23,7 @@ def stretch(scores: Tensor) -> tuple[Tensor, Tensor]:
     the integrand out at both ends, where an even net gains most. a shrinks with m to keep half of the draws useful.
     """
     rate = max(scores.shape[-1], 1) ** (-1 / 3)
-    far = ((rate * scores).sinh() / rate).clamp(-_FARTHEST, _FARTHEST)
+    far = (rate * scores).sinh() / rate
     return far, ((scores.square() - far.square()) / 2 + (rate * scores).cosh().log()).sum(-1)
 
 

@@ -1,7 +1,7 @@
 """Runs a user's formulas in float64 and without argument checks, however they were written."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,12 +11,12 @@ from torch.overrides import TorchFunctionMode
 
 
 @contextmanager
-def in_float64() -> Iterator[None]:
-    """Widen every float32 tensor that is used or made, and let an impossible parameter give NaN."""
+def unchecked(widen: bool) -> Iterator[None]:
+    """Let an impossible parameter give NaN. With ``widen``, every float32 tensor used or made becomes float64."""
     validating = Distribution._validate_args
     Distribution.set_default_validate_args(False)
     try:
-        with _Widening():
+        with _Widening() if widen else nullcontext():
             yield
     finally:
         Distribution.set_default_validate_args(validating)
