@@ -30,8 +30,8 @@ _SAMPLE = 200
 
 def from_grid(grid: np.ndarray, source: str, semicolons: bool = False) -> Table:
     """The table in a grid of stripped text and numbers, where an empty cell is ``""``."""
-    rows = np.flatnonzero((grid != "").any(1))
-    leading = grid[rows, (grid[rows] != "").argmax(1)] if len(rows) else []
+    rows: list[int] = np.flatnonzero((grid != "").any(1)).tolist()
+    leading = grid[rows, (grid[rows] != "").argmax(1)]
     comments = {row for row, cell in zip(rows, leading, strict=True) if _is_comment(cell)}
     body = [row for row in rows if row not in comments]
     numeric = _numeric_columns(grid[body[-_SAMPLE:]])
@@ -45,7 +45,9 @@ def from_grid(grid: np.ndarray, source: str, semicolons: bool = False) -> Table:
         above, data = data[:1], data[1:]
     else:
         above = (
-            body[:first] if first and not _is_title(grid[body[first - 1]], numeric) else rows[rows < data[0]]
+            body[:first]
+            if first and not _is_title(grid[body[first - 1]], numeric)
+            else rows[: rows.index(data[0])]
         )
     header = _header(grid[above], grid[data], numeric, source)
     _refuse_totals(grid[data[-1]], data[-1], grid[data[:-1][-_SAMPLE:]], source)
@@ -152,7 +154,7 @@ def _is_counting_header(sample: np.ndarray, row: int, source: str) -> bool:
 
 
 def _is_spoilt_value(pair: np.ndarray) -> bool:
-    """Whether two texts above a lone column are a header and a value such as "about 3.5", not a title and a header."""
+    """Whether two texts above a lone column are a header and a value such as "about 3.5"."""
     return pair[0] != "" and re.search(r"(?<![\w.])\d+([.,]\d+|$)", str(pair[1])) is not None
 
 

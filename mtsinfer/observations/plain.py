@@ -45,7 +45,8 @@ def parse_json(decoded: str, source: str) -> Any:
             )
     except json.JSONDecodeError as error:
         raise InputError(
-            f"{source}, line {error.lineno}, column {error.colno}: this is not valid JSON ({error.msg}). Correct it."
+            f"{source}, line {error.lineno}, column {error.colno}: this is not valid JSON "
+            f"({error.msg}). Correct it."
         ) from None
     except RecursionError:
         raise InputError(f"{source} is nested too deeply to be a table. Give a list of rows.") from None

@@ -1,5 +1,6 @@
 """Cells with names, from which columns are chosen and numbers are read."""
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Sequence
@@ -75,14 +76,22 @@ class Table:
         """The cells as float64, or an error that names the first one that is no finite number."""
         if self.cells.size == 0:
             raise InputError(f"{self.source} is empty: it holds no numbers. Give at least one observation.")
-        if self.cells.dtype != object:
-            values = self.cells.astype(np.float64)
-        else:
+        values = self._plain_numbers()
+        if values is None:
             marks = spelling.proven_marks(cell for cell in self.cells.flat if isinstance(cell, str))
             values = np.stack([self._column(index, marks) for index in range(self.cells.shape[1])], 1)
         for row, column in np.argwhere(~np.isfinite(values))[:1]:
             raise self._refusal(row, column, values[row, column])
         return values
+
+    def _plain_numbers(self) -> np.ndarray | None:
+        """The values of a clean table, which need no look at each cell."""
+        if self.cells.dtype != object:
+            return self.cells.astype(np.float64)
+        if not self.semicolons and re.fullmatch(r"[-+.0-9eE]*", "".join(map(str, self.cells.flat))):
+            with contextlib.suppress(ValueError, TypeError):
+                return self.cells.astype(np.float64)
+        return None
 
     def _position(self, column: str | int) -> int:
         width = self.cells.shape[1]
@@ -113,7 +122,8 @@ class Table:
         if marks:
             row = next(row for row, cell in texts.items() if spelling.proven_marks([cell]) == {","})
             raise InputError(
-                f"{self._place(row, index)}: {texts[row]!r} is written for a decimal comma, but other rows have "
+                f"{self._place(row, index)}: {texts[row]!r} is written for a decimal comma, but other "
+                "rows have "
                 "decimal points. Write all numbers alike."
             )
         unsure = [row for row, cell in texts.items() if spelling.is_ambiguous(cell)]
@@ -124,8 +134,10 @@ class Table:
         if "," in used or (used and self.semicolons and any(cell.isdigit() for cell in texts.values())):
             cell = texts[unsure[0]]
             raise InputError(
-                f"{self._place(unsure[0], index)}: {cell!r} is ambiguous, and may mean {re.sub('[.,]', '', cell)} "
-                f"or {cell.replace(',', '.')}. Save the file with commas between columns, decimal points and no "
+                f"{self._place(unsure[0], index)}: {cell!r} is ambiguous, and may mean "
+                f"{re.sub('[.,]', '', cell)} "
+                f"or {cell.replace(',', '.')}. Save the file with commas between columns, decimal "
+                "points and no "
                 "thousands separators."
             )
         return "."
@@ -144,7 +156,8 @@ class Table:
             shown = "NaN, not a finite number" if isinstance(cell, Real) else repr(cell) if cell else "empty"
             return InputError(f"{place}: the value is missing ({shown}). Fill it in or remove the row.")
         return InputError(
-            f"{place}: {str(cell)[:60]!r} is not a number. Write a plain number, or choose other columns with "
+            f"{place}: {str(cell)[:60]!r} is not a number. Write a plain number, or choose other "
+            "columns with "
             "columns=."
         )
 

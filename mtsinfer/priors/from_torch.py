@@ -68,7 +68,7 @@ def _torch_support(distribution: td.Distribution, shape: torch.Size, label: str)
 
 
 def _bounds(distribution: Any, label: str) -> tuple[Tensor, Tensor]:
-    """The smallest box that holds the draws, which torch's ``support`` overstates for derived distributions."""
+    """The box that holds the draws, which torch's ``support`` overstates for derived distributions."""
     shape = distribution.batch_shape + distribution.event_shape
     if isinstance(distribution, td.Independent):
         return _bounds(distribution.base_dist, label)

@@ -117,6 +117,7 @@ def _block(source: Any, label: str) -> Block:
     if type(source).__module__.startswith("scipy.stats") or hasattr(source, "rvs"):
         return scipy_block(source, label)
     raise InputError(
-        f"{label} is {source!r}, which is no distribution. Give one such as torch.distributions.Uniform(0, 1) "
+        f"{label} is {source!r}, which is no distribution. Give one such as "
+        "torch.distributions.Uniform(0, 1) "
         "or scipy.stats.gamma(2)."
     )

@@ -44,7 +44,7 @@ def as_array(value: Any, source: str) -> np.ndarray:
         if np.iscomplexobj(plain):
             raise TypeError("they are complex")
         if np.ma.isMaskedArray(plain):
-            return plain.astype(np.float64).filled(np.nan)
+            return np.ma.filled(plain.astype(np.float64), np.nan)
         return np.array(plain, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from mtsinfer.errors import InputError, whole_number
+from mtsinfer.simulation.streams import detach_dask
 
 
 class DaskExecutor(Executor):
@@ -22,6 +23,7 @@ class DaskExecutor(Executor):
             raise InputError(
                 "Dask is not installed. Install the extra: pip install 'mtsinfer[dask]'."
             ) from None
+        detach_dask()
         with ExitStack() as stack:
             cluster = address or stack.enter_context(
                 LocalCluster(

@@ -8,7 +8,6 @@ import signal
 import subprocess
 import tempfile
 from collections.abc import Sequence
-from numbers import Real
 from typing import IO, Any
 
 import numpy as np
@@ -16,7 +15,7 @@ import numpy as np
 from mtsinfer.errors import InputError
 
 _MOST_OUTPUT_BYTES = 50 * 2**20
-_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+_PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+)\}")
 
 
 class ExternalProgram:
@@ -40,14 +39,14 @@ class ExternalProgram:
     ) -> None:
         if isinstance(command, str | bytes | os.PathLike) or not command:
             raise InputError(f"command must be a list such as ['./model', '--fast'], not {command!r}.")
-        if not isinstance(timeout, Real) or not 0 < timeout < float("inf"):
+        if not isinstance(timeout, int | float) or not 0 < timeout < float("inf"):
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         if "seed" in parameter_names:
             raise InputError("{seed} stands for the run's seed. Give the parameter another name.")
-        self.command = [str(argument) for argument in command]
-        self.timeout = float(timeout)
-        self.parameter_names = tuple(parameter_names)
-        self.output_names = tuple(output_names)
+        self.command: list[str] = [str(argument) for argument in command]
+        self.timeout: float = float(timeout)
+        self.parameter_names: tuple[str, ...] = tuple(parameter_names)
+        self.output_names: tuple[str, ...] = tuple(output_names)
 
     def __repr__(self) -> str:
         return f"ExternalProgram({self.command!r})"
@@ -81,6 +80,12 @@ class ExternalProgram:
         used = {name for argument in self.command for name in _PLACEHOLDER.findall(argument)}
         appended = [] if used & known.keys() else values
         known["seed"] = str(seed)
+        # An argument with spaces may be a script, whose braces are its own.
+        for word in (part for part in self.command if not re.search(r"[\s;()]", part)):
+            for name in sorted(set(_PLACEHOLDER.findall(word)) - known.keys()):
+                raise InputError(
+                    f"{{{name}}} in the command is no parameter. List the names in parameter_names."
+                )
         filled = [
             _PLACEHOLDER.sub(lambda found: known.get(found[1], found[0]), part) for part in self.command
         ]

@@ -45,7 +45,8 @@ class Simulations:
             counts = ", ".join(f"{cause}: {count}" for cause, count in self.failures.items())
             raise InputError(
                 f"All {len(self.theta)} simulations failed ({counts}). The first error: {self.first_error}\n"
-                f"Check that the simulator takes the prior's {self.theta.shape[1]} parameters over their whole "
+                f"Check that the simulator takes the prior's {self.theta.shape[1]} parameters over "
+                "their whole "
                 "range. One that takes a single parameter vector needs batched=False."
             )
 
@@ -93,8 +94,8 @@ class Runner:
     def probe(self, theta: Tensor, seed: int) -> Simulations:
         """Repeat ``theta[0]`` to refuse a simulator that seeds itself or shares its noise across a batch.
 
-        Call it before :meth:`run`, and charge its rows to the budget: 4 to 6, and 48 more where those look
-        suspect. They reach the store with the first runs, so input that is refused leaves the folder fresh.
+        Call it before :meth:`run`, and charge its rows to the budget: 4 or 6, and 48 more if they look
+        suspect. They are stored with the first runs, so refused input leaves the folder fresh.
         """
         rows = 3 if self._task.batched and theta.shape[1] != 3 else 2
         first = self._run(theta[:1].expand(2 * rows, -1), seed, "probe", rows, lambda _: None, keep=False)

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import torch
@@ -41,7 +42,7 @@ class Store:
                 warnings.warn(f"{path} is damaged, so its runs are simulated again.", stacklevel=2)
                 path.replace(path.with_suffix(".damaged"))
                 continue
-            arrays = {name: stored.tensors[name].numpy() for name in _ARRAYS}
+            arrays: dict[str, Any] = {name: stored.tensors[name].numpy() for name in _ARRAYS}
             chunks[stored.fields["start"]] = Chunk(
                 **arrays, **{name: stored.fields[name] for name in _FIELDS}
             )

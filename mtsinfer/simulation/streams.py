@@ -1,6 +1,7 @@
 """Giving a chunk of simulations its own random streams, whichever generators the simulator draws from."""
 
 import random
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,6 +15,14 @@ from mtsinfer.simulation.inspection import reachable
 
 # Threads share the global generators, so only one of them at a time can own a stream.
 _TURN = threading.RLock()
+_DASK_MODULES = (
+    "dask.sizeof",
+    "distributed.comm.core",
+    "distributed.protocol.compression",
+    "distributed.scheduler",
+    "distributed.utils_comm",
+    "tornado.ioloop",
+)
 
 
 def global_generator(library: str) -> Any:
@@ -30,12 +39,23 @@ def own_streams(simulator: Any, seed: int) -> Iterator[None]:
 
     A kept generator would otherwise be copied to each worker, and every copy would repeat one stream.
     """
+    detach_dask()
     with _TURN, seeded(seed), ExitStack() as stack:
         kinds = np.random.Generator | np.random.RandomState | random.Random | torch.Generator
         kept = [part for part in reachable(simulator) if isinstance(part, kinds)]
         for index, generator in enumerate(part for part in kept if id(part) not in GLOBAL_LIBRARIES):
             _reseed(generator, derive_seed(seed, "kept", index), stack)
         yield
+
+
+def detach_dask() -> None:
+    """Give Dask a generator of its own: its background threads would draw from a simulator's ``random``."""
+    for module in _DASK_MODULES:
+        names = getattr(sys.modules.get(module), "__dict__", {})
+        if names.get("random") is random:
+            names["random"] = random.Random()
+        if names.get("randint") is random.randint:
+            names["randint"] = random.Random().randint
 
 
 def stream_marks() -> list[str]:

@@ -27,7 +27,7 @@ class Summary:
     def __call__(self, runs: np.ndarray) -> np.ndarray:
         """``(m, ...)`` → ``(m, k)``."""
         runs = runs.reshape(len(runs), 1) if runs.ndim == 1 else runs
-        form = self._form or self._settle(runs[0])
+        form = self._form or self._settle(runs[np.abs(runs).reshape(len(runs), -1).sum(1).argmax()])
         if self._takes_batches:
             # A batch of one would lose its first axis to a squeeze().
             batch = runs if len(runs) > 1 else np.concatenate([runs, runs])
@@ -61,9 +61,12 @@ class Summary:
         """The summary's size if the function maps each row of a batch on its own, else None."""
         try:
             with np.errstate(all="ignore"):
-                two = self._apply(np.stack([run, run]), form)
-                three = self._apply(np.stack([run, run / 2, run / 3]), form)
-            fits = len(two) == 2 and three.shape == (3, *two.shape[1:])
-            return two[0].size if fits and np.allclose(two[0], three[0], 1e-4, 1e-6, equal_nan=True) else None
+                # The same row, among its like and among larger and smaller ones.
+                two = self._apply(np.stack([run / 2, run / 2]), form)
+                four = self._apply(np.stack([run, run / 2, run / 3, run / 5]), form)
+            fits = len(two) == 2 and four.shape == (4, *two.shape[1:])
+            rounding = 1e-5 * np.abs(np.nan_to_num(two, posinf=0, neginf=0)).max()
+            same = fits and np.allclose(two[0], four[1], 1e-4, rounding, equal_nan=True)
+            return two[0].size if same else None
         except Exception:
             return None

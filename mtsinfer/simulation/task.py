@@ -106,6 +106,7 @@ def _rows(result: np.ndarray, count: int) -> np.ndarray:
     if result.ndim == 0 and not np.isfinite(result):
         raise ValueError(f"the simulator returned {result} for the whole batch")
     raise InputError(
-        f"Given {count} parameter vectors, the simulator returned the shape {result.shape}, not {count} rows. "
+        f"Given {count} parameter vectors, the simulator returned the shape {result.shape}, "
+        f"not {count} rows. "
         "Return a row for each vector, or set batched=False for a simulator that takes one vector at a time."
     )

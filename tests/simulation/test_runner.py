@@ -235,6 +235,14 @@ def test_a_summary_may_take_a_batch_or_one_run(summary, batched):
     assert result.run_shape == (5,)
 
 
+@pytest.mark.parametrize(
+    "summary", [lambda y: y / y.max(), lambda y: y - y[0], lambda y: y - y.mean(), lambda y: y[::-1]]
+)
+def test_a_summary_of_one_run_never_mixes_runs(summary):
+    result = run(lambda theta: theta + 2, summary=summary)
+    np.testing.assert_allclose(result.outputs, [summary(row + 2) for row in result.theta.numpy()])
+
+
 def test_a_summary_evens_out_runs_of_any_length_and_may_fail():
     result = run(
         lambda theta: np.arange(theta[0]), torch.arange(300.0)[:, None] % 4, batched=False, summary=max
