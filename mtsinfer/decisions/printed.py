@@ -1,0 +1,109 @@
+"""The multi-resolution algorithms with the schedules of Xu's thesis, chapter 3. Here ρ = (1 + r)/2."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from mtsinfer.decisions.costs import TRIAL_ROWS, Levels
+from mtsinfer.decisions.gradients import pathwise, sphere_differences
+from mtsinfer.decisions.searches import Search
+from mtsinfer.errors import InputError
+from mtsinfer.recursions.numbers import number_above
+from mtsinfer.recursions.schedules import StepSizes
+
+
+@dataclass(frozen=True)
+class PrintedPathwise:
+    """Resolution t^(2ρ), N₀ t^r samples, and the step γ₀/t. The answer is the last iterate.
+
+    Attributes:
+        step: γ₀, which the rates need to exceed (1 + r) / (the cost's least curvature).
+        samples: N₀.
+        growth: r. The squared error falls like t^(−(1 + r)).
+        bias_decay: α, where the bias falls like 2^(−α·level). Resolution m is the level with the bias 1/m.
+    """
+
+    step: float = 10.0
+    samples: float = 5.0
+    growth: float = 0.0
+    bias_decay: float = 1.0
+
+    estimator: ClassVar[str] = "l_sgd"
+    differentiates: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name in ("step", "samples", "bias_decay"):
+            number_above(getattr(self, name), name, 0)
+        _between(self.growth, "growth", 10)
+
+    def run(self, search: Search) -> Tensor:
+        cost, region, steps, dim = search.cost, search.region, StepSizes(self.step), search.region.free_dim
+        for t in itertools.count(1):
+            sharpness = t ** ((1 + self.growth) / 2)
+            resolution = sharpness**2 * (1 if self.differentiates else dim**2)
+            level = min(cost.levels.top, math.ceil(math.log2(resolution) / self.bias_decay))
+            size = self.samples * t**self.growth * self._inflation(dim, sharpness, level, cost.levels)
+            plan = cost.levels.estimator(self.estimator, level).plan(math.ceil(size))
+            work = plan.cost * (1 if self.differentiates else 2) + (t == 1) * TRIAL_ROWS * cost.levels.work(
+                level
+            )
+            if work > search.left:
+                break
+            if self.differentiates:
+                oracle = pathwise(cost, search.x)
+            else:
+                oracle = sphere_differences(cost, region, search.x, dim**-1.5 / sharpness)
+            search.go_to(region.project(search.x - steps.size(t) * plan.estimate(oracle)))
+        if t == 1:
+            raise InputError(
+                f"As printed, the first iteration takes {work:.3g} of the budget. Raise the budget, lower "
+                "samples, or use the method without _paper."
+            )
+        return search.x
+
+    def _inflation(self, dim: int, sharpness: float, level: int, levels: Levels) -> float:
+        """The factor on N₀ t^r that makes up for the variance of differences; ``sharpness`` is t^ρ."""
+        return 1.0
+
+
+@dataclass(frozen=True)
+class PrintedDifferences(PrintedPathwise):
+    """Algorithm 1: resolution d² t^(2ρ), N₀ d^(5 − 3q/2) t^(r + ρ(2 − q)) samples, width d^(−3/2) t^(−ρ).
+
+    Attributes:
+        smoothness: q, from 0 for any cost to 2 for one whose every run is Lipschitz in the decision.
+    """
+
+    smoothness: float = 0.0
+
+    differentiates = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _between(self.smoothness, "smoothness", 2)
+
+    def _inflation(self, dim: int, sharpness: float, level: int, levels: Levels) -> float:
+        return dim ** (5 - 1.5 * self.smoothness) * sharpness ** (2 - self.smoothness)
+
+
+@dataclass(frozen=True)
+class PrintedMultilevel(PrintedPathwise):
+    """Algorithm 2: the same resolution and width, with N₀ κ_t 2^(−(b + c)·level/2) samples at each level."""
+
+    samples: float = 2.0
+
+    estimator = "v_mlmc"
+    differentiates = False
+
+    def _inflation(self, dim: int, sharpness: float, level: int, levels: Levels) -> float:
+        excess = (levels.cost_growth - levels.variance_decay) / 2
+        return dim**4 * sharpness**2 * (max(1, level) if excess == 0 else 2 ** (level * max(0, excess)))
+
+
+def _between(value: Any, name: str, most: float) -> None:
+    if not isinstance(value, Real) or not 0 <= float(value) <= most:
+        raise InputError(f"{name} must be a number from 0 to {most}, not {value!r}.")

@@ -1,0 +1,87 @@
+"""Where a decision may lie, and the lines along which it can be varied without leaving."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtsinfer.errors import InputError, whole_number
+from mtsinfer.recursions.projections import Box, Simplex, as_vector
+
+
+class BoxRegion:
+    """A finite box. Its axes are the coordinates, each as long as the box is wide."""
+
+    def __init__(self, bounds: Any) -> None:
+        try:
+            lower, upper = bounds
+        except (TypeError, ValueError):
+            raise InputError(f"bounds must be (lower, upper), not {bounds!r}.") from None
+        self._box = Box(lower, upper)
+        self.widths = self._box.upper - self._box.lower
+        if not self.widths.isfinite().all():
+            raise InputError("The bounds must be finite, as they set the scale. Generous ones do no harm.")
+        self.centre = self._box.lower + self.widths / 2
+        self.free_dim = len(self.widths)
+
+    def project(self, x: Tensor, give: Tensor | None = None) -> Tensor:
+        return self._box.project(x)
+
+    def axes(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Directions ``(d, d)``, and how many times each may be taken from and added to ``x``."""
+        return self.widths.diag(), (x - self._box.lower) / self.widths, (self._box.upper - x) / self.widths
+
+    def slopes(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The derivative along each axis."""
+        return gradient * self.widths
+
+    def tangent(self, directions: Tensor) -> Tensor:
+        return directions
+
+
+class SimplexRegion:
+    """Shares that sum to one. Axis i leads to the vertex eᵢ, so that its slope is gᵢ − g·x.
+
+    That is the gradient g but for a constant, which the projection removes.
+    """
+
+    def __init__(self, dim: Any) -> None:
+        self.widths = torch.ones(whole_number(dim, "simplex", minimum=2), dtype=torch.float64)
+        self.centre = self.widths / len(self.widths)
+        self.free_dim = len(self.widths) - 1
+
+    def project(self, x: Tensor, give: Tensor | None = None) -> Tensor:
+        shares = Simplex().project(x, give)
+        return shares / shares.sum(-1, keepdim=True)
+
+    def axes(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.widths.diag() - x, (x / (1 - x).abs()).clamp(max=1), self.widths
+
+    def slopes(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient - gradient @ x
+
+    def tangent(self, directions: Tensor) -> Tensor:
+        return directions - directions.mean(-1, keepdim=True)
+
+
+Region = BoxRegion | SimplexRegion
+
+
+def as_region(bounds: Any, simplex: Any) -> Region:
+    if (bounds is None) == (simplex is None):
+        raise InputError("Give either bounds=(lower, upper) or simplex=the number of shares.")
+    return BoxRegion(bounds) if simplex is None else SimplexRegion(simplex)
+
+
+def as_start(start: Any, region: Region) -> Tensor:
+    if start is None:
+        return region.centre
+    x = as_vector(start, "The entries of start")
+    if x.shape != region.centre.shape:
+        raise InputError(f"start has {len(x)} entries, but the decision has {len(region.centre)}.")
+    nearest = region.project(x)
+    if not ((nearest - x).abs() <= 1e-6 * region.widths).all():
+        raise InputError(
+            f"start={x.tolist()} is not feasible. Choose a point such as {region.centre.tolist()}."
+        )
+    return nearest
