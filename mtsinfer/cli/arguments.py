@@ -13,8 +13,8 @@ from omegaconf import OmegaConf
 from mtsinfer.cli.groups import GROUPS, option_for
 from mtsinfer.errors import InputError
 
-# Their values are paths or expressions, which may hold brackets, accents or only digits.
-_TEXT_KEYS = ("observed", "table", "output_dir", "summary", "experiment", "simulator", "prior")
+# A path stays text even where it has only digits.
+_PATHS = ("table", "output_dir")
 _OWN_PROBLEM = {"simulator", "simulator._target_", "simulator._source_", "table"}
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 
@@ -56,12 +56,13 @@ def _parse(word: str) -> Override:
     words = name == "simulator.command" and value.startswith("[") and not {"'", '"'} & set(value)
     with suppress(HydraException):
         override = parser.parse_overrides([key + equals + value])[0]
-        if not words and not (name in _TEXT_KEYS and isinstance(override.value(), int | float)):
+        if not words and not (name in _PATHS and isinstance(override.value(), int | float)):
             return override
     if words or name == "columns":
         entries = value[1:-1] if value.startswith("[") and value.endswith("]") else value
         value = f"[{','.join(quoted(entry.strip()) for entry in entries.split(','))}]"
-    elif (name in _TEXT_KEYS or name.startswith("prior.")) and not value.startswith(("[", "{")):
+    elif not value.startswith(("[", "{", "'", '"')):
+        # A path or an expression, with brackets or accents that the grammar does not allow.
         value = quoted(value)
     try:
         return parser.parse_overrides([key + equals + value])[0]
@@ -93,4 +94,5 @@ def _option(group: str, text: str, keys: set[str]) -> str:
     value = OverridesParser.create().parse_overrides([f"{group}={text}"])[0].value()
     if not isinstance(value, str) or not value:
         raise InputError(f"{group}={text} names no {group}. See mtsinfer --help for the choices.")
-    return quoted(option_for(group, value, keys))
+    option = option_for(group, value, keys)
+    return option if option.replace("-", "_").isidentifier() and option.isascii() else quoted(option)

@@ -50,8 +50,8 @@ def option_for(group: str, value: str, chosen: Collection[str]) -> str:
 
 
 def plain_name(option: str) -> str:
-    """An option's name without the digest that :func:`option_for` adds."""
-    return option.partition("--")[0]
+    """An option's name, or an override, without the digest that :func:`option_for` adds."""
+    return re.sub(r"--[0-9a-f]{8}\b", "", option)
 
 
 def _shipped(group: str, value: str) -> list[str]:

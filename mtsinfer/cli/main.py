@@ -32,14 +32,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: Sequence[str]) -> None:
     # Imported here, so that Ctrl-C during the imports also ends without a traceback.
     import hydra
-    from hydra.errors import HydraException
     from omegaconf import DictConfig
-    from omegaconf.errors import OmegaConfBaseException
 
     from mtsinfer.cli.arguments import for_hydra, quoted
     from mtsinfer.cli.groups import CONF
     from mtsinfer.cli.task import run_job
-    from mtsinfer.cli.usage import configuration_mistake, usage
+    from mtsinfer.cli.usage import plain_mistakes, usage
 
     if {"--help", "-h", "--version"} & set(arguments):
         print(f"mtsinfer {__version__}" if "--version" in arguments else usage())
@@ -47,19 +45,26 @@ def _run(arguments: Sequence[str]) -> None:
     overrides, flags = for_hydra(arguments)
     stamp = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{uuid.uuid4().hex[:4]}"
 
+    # With a launcher such as submitit, jobs run in other processes and the sweep's folder holds their logs.
+    launched = any("hydra/launcher" in override for override in overrides)
+    failures: list[Exception] = []
+
     @hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")
     def task(config: DictConfig) -> None:
-        run_job(config, stamp)
+        try:
+            run_job(config, stamp)
+        except Exception as error:
+            if launched:
+                raise
+            # Raised later, as Hydra would print its rewritten overrides before the message.
+            failures.append(error)
 
     with tempfile.TemporaryDirectory() as scratch:
-        # Only a launcher such as submitit has files worth keeping in the sweep's own folder.
-        if not any("hydra/launcher" in override for override in overrides):
-            overrides.append(f"hydra.sweep.dir={quoted(scratch)}")
-        try:
-            with _hydra_process([*overrides, *flags]):
-                task()
-        except (HydraException, OmegaConfBaseException) as error:
-            raise configuration_mistake(error) from error
+        sweep = [] if launched else [f"hydra.sweep.dir={quoted(scratch)}"]
+        with _hydra_process([*overrides, *sweep, *flags]), plain_mistakes():
+            task()
+    if failures:
+        raise failures[0]
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from mtsinfer.cli import jobs
 from mtsinfer.cli.groups import plain_name
 from mtsinfer.cli.messages import explain
+from mtsinfer.cli.usage import plain_mistakes
 from mtsinfer.errors import InputError
 
 
@@ -24,11 +25,14 @@ def run_job(config: DictConfig, stamp: str) -> None:
     folder = Path(str(config.output_dir or Path("runs", experiment, stamp))).expanduser()
     if hydra.mode != RunMode.MULTIRUN:
         return _run(config, folder)
-    print(f"Job {hydra.job.num}: {' '.join(word.lstrip('+') for word in hydra.overrides.task)}", flush=True)
+    print(
+        f"Job {hydra.job.num}: {' '.join(plain_name(word).lstrip('+') for word in hydra.overrides.task)}",
+        flush=True,
+    )
     try:
         _run(config, folder / str(hydra.job.num), sweep=folder)
     except Exception as error:
-        # Hydra goes on with the other jobs, and then raises only the first failure.
+        # The other jobs go on, and only the first failure is repeated at the end.
         print(explain(error), file=sys.stderr)
         error.add_note(f"That was job {hydra.job.num}, the first of the sweep to fail.")
         raise
@@ -36,6 +40,7 @@ def run_job(config: DictConfig, stamp: str) -> None:
         print(flush=True)
 
 
+@plain_mistakes()
 def _run(config: DictConfig, folder: Path, sweep: Path | None = None) -> None:
     # Both import torch, which --help and a mistyped setting should not wait for.
     from mtsinfer.cli.folder import recording, refuse_to_overwrite

@@ -3,10 +3,12 @@
 import difflib
 import re
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from hydra.errors import MissingConfigException
+from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from mtsinfer.cli.groups import CONF, GROUPS, description, options
 from mtsinfer.errors import InputError
@@ -71,8 +73,16 @@ def refuse_unknown_settings(config: DictConfig, *own: str) -> None:
             raise _unknown_setting(key)
 
 
-def configuration_mistake(error: Exception) -> InputError:
-    """The mistake behind an error of Hydra or OmegaConf."""
+@contextmanager
+def plain_mistakes() -> Iterator[None]:
+    """Raise the mistake behind an error of Hydra or OmegaConf."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _mistake(error) from error
+
+
+def _mistake(error: Exception) -> InputError:
     if isinstance(error, MissingConfigException):
         group, _, name = (error.missing_cfg_file or "").partition("/")
         if group in GROUPS:
