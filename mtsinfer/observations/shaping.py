@@ -52,12 +52,12 @@ def chosen_table(path: PathLike, columns: str | Sequence[str | int] | None) -> T
 
 def check_observed(
     observed: Any, summary: Callable[..., Any] | None = None, names: Sequence[str] | None = None
-) -> None:
-    """Raise on what is wrong with ``observed`` before any simulation. ``names`` may leave out columns."""
+) -> Tensor:
+    """The numbers in ``observed``, checked before any simulation. ``names`` may leave out columns."""
     if summary is not None:
         Summary(summary)
     table, _ = _as_table(observed, list(names or []))
-    _matched(table, list(names or [])).numbers()
+    return torch.from_numpy(_matched(table, list(names or [])).numbers())
 
 
 def as_observed(

@@ -1,0 +1,76 @@
+"""``fit_posterior``."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+from mtsinfer.api import nested, neural
+from mtsinfer.errors import InputError
+from mtsinfer.options import configure
+from mtsinfer.results.posterior import Posterior
+from mtsinfer.storage import PathLike
+from mtsinfer.training.neural_settings import Neural
+
+METHODS: dict[str, Any] = {**neural.METHODS, **nested.METHODS}
+
+
+def fit_posterior(
+    simulator: Callable[..., Any],
+    prior: Any,
+    observed: Any,
+    *,
+    budget: int = 10_000,
+    seed: int = 0,
+    method: str = "neural",
+    options: Mapping[str, Any] | None = None,
+    batched: bool = True,
+    summary: Callable[..., Any] | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    output_dir: PathLike | None = None,
+    resume: bool = False,
+    trainer: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    context: Any = None,
+) -> Posterior:
+    """The posterior of a simulator's parameters given observed outputs, with checks of whether to trust it.
+
+    Args:
+        simulator: maps parameters ``(B, d)`` to outputs ``(B, k)``, in torch or NumPy.
+        prior: a torch distribution over ``(d,)``, a dict of named torch or scipy.stats ones, or a posterior.
+        observed: T independent observations ``(T, k)``: a tensor, an array, a DataFrame or a file's path.
+        budget: the most simulator runs that may be spent, the checks' included.
+        method: ``"neural"`` for any simulator, or ``"nested_mts"`` for a :class:`LatentModel`.
+        options: replaces settings of the method, such as ``{"rounds": 4}``.
+        batched: false for a simulator that takes one parameter vector.
+        summary: reduces one run's output, and each observation, to fewer numbers.
+        workers: the number of local processes that simulate.
+        executor: simulates on this ``concurrent.futures`` executor instead.
+        output_dir: a folder for the result, its report, the logs and all that ``resume`` needs.
+        resume: go on with the run in ``output_dir``. A larger budget extends it.
+        trainer: keyword arguments for ``lightning.Trainer``.
+        progress: whether to show a progress bar; by default on a terminal only.
+        context: what each observation of a :class:`LatentModel` depends on, for ``"nested_mts"``.
+    """
+    settings = configure(METHODS, method, options)
+    shared: dict[str, Any] = {
+        "method": method,
+        "settings": settings,
+        "budget": budget,
+        "seed": seed,
+        "output_dir": output_dir,
+        "resume": resume,
+        "trainer": trainer,
+        "progress": progress,
+    }
+    running: dict[str, Any] = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
+    if isinstance(settings, Neural):
+        if context is not None:
+            raise InputError(
+                f"method={method!r} takes no context. Let the simulator return all the observations as one "
+                'output, or use method="nested_mts".'
+            )
+        return neural.fit_neural(simulator, prior, observed, running=running, **shared)
+    if list(running.values()) != [True, None, 1, None]:
+        raise InputError(f"method={method!r} takes none of {', '.join(running)}. Remove them.")
+    return nested.fit_nested(simulator, prior, observed, context=context, **shared)

@@ -1,0 +1,51 @@
+"""What the data leave open: parameters at their prior, ridges, and mass piled at a bound."""
+
+import numpy as np
+from scipy import stats
+from torch import Tensor
+
+from mtsinfer.diagnostics.verdicts import Check
+from mtsinfer.priors import Prior
+
+_AT_PRIOR = 0.07
+_RIDGE = 0.03
+
+
+def check_identifiability(draws: Tensor, prior: Prior) -> Check:
+    """These are facts about the problem and not faults of the fit, so the worst verdict is a note."""
+    posterior, before = draws.detach().double().numpy(), prior.sample(len(draws)).numpy()
+    names = np.array(prior.names)
+    moved = stats.ks_2samp(posterior, before, method="asymp").statistic
+    findings = []
+    if (moved < _AT_PRIOR).any():
+        findings.append(f"the data leave {_listed(names[moved < _AT_PRIOR])} at the prior, so observe something more")
+    if (ridge := _on_ridge(posterior) & ~_on_ridge(before)).any():
+        findings.append(f"only a combination of {_listed(names[ridge])} is well determined, so fix one if you can")
+    if (piled := _piled(posterior, before, prior)).any():
+        findings.append(f"the mass of {_listed(names[piled])} piles up at a bound, so widen the prior if it may be wider")
+    advice = "; ".join(findings) or "the data inform every parameter"
+    measure = "least distance of a marginal from its prior"
+    verdict = "note" if findings else "pass"
+    return Check("identifiability", measure, float(moved.min()), verdict, f"{advice[0].upper()}{advice[1:]}.")  # type: ignore[arg-type]
+
+
+def _on_ridge(draws: np.ndarray) -> np.ndarray:
+    """Which parameters the others all but determine. Ranks let the ridge be curved."""
+    scores = stats.norm.ppf(stats.rankdata(draws, axis=0) / (len(draws) + 1))
+    correlation = scores.T @ scores / np.maximum((scores**2).sum(0), 1e-300)
+    return 1 / np.linalg.inv(correlation + 1e-9 * np.eye(len(correlation))).diagonal() < _RIDGE
+
+
+def _piled(posterior: np.ndarray, before: np.ndarray, prior: Prior) -> np.ndarray:
+    piled = np.zeros(prior.dim, dtype=bool)
+    for side, bound in ((1, prior.support.lower.numpy()), (-1, prior.support.upper.numpy())):
+        finite = np.isfinite(bound)
+        distance, earlier = (side * (rows[:, finite] - bound[finite]) for rows in (posterior, before))
+        # Flat or rising towards the bound, and much nearer to it than the prior is.
+        near, middle = np.quantile(distance, [0.2, 0.5], axis=0)
+        piled[finite] |= (near < 0.42 * middle) & (middle < np.quantile(earlier, 0.2, axis=0))
+    return piled
+
+
+def _listed(names: np.ndarray) -> str:
+    return " and ".join(names) if len(names) < 3 else f"{', '.join(names[:-1])} and {names[-1]}"

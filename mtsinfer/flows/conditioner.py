@@ -1,0 +1,49 @@
+"""The likelihood's masked network, whose hidden layers are shared by all output columns."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mtsinfer.flows.made import masked_linear
+
+_LAGS = 2
+_SUMMARIES = 3
+
+
+class Conditioner(nn.Module):
+    """Computes each column's distribution from θ and the earlier columns.
+
+    As in a MADE, one pass serves all columns. Unlike there, the columns share their hidden layers and differ
+    by a gate and a bias, so what one step of a series or one of several like draws teaches serves the others.
+    A column sees the past through its last two values and through a few masked linear summaries.
+    """
+
+    def __init__(self, context: int, columns: int, outputs: int, width: int) -> None:
+        super().__init__()
+        self.embedding = nn.Sequential(nn.Linear(context, width), nn.SiLU(), nn.Linear(width, width))
+        earlier = torch.ones(columns, columns).tril(-1).bool()
+        self.summaries = masked_linear(functional.pad(earlier, (context, 0), value=True).repeat(_SUMMARIES, 1))
+        self.past = nn.Linear(2 * _LAGS + _SUMMARIES, width, bias=False)
+        self.gate = nn.Parameter(torch.zeros(columns, width))
+        self.bias = nn.Parameter(0.5 * torch.randn(columns, width))
+        self.hidden = nn.ModuleList(nn.Linear(width, width) for _ in range(2))
+        self.head = nn.Linear(width, outputs, bias=False)
+        self.offset = nn.Parameter(torch.zeros(columns, outputs))
+        with torch.no_grad():
+            self.summaries.weight.zero_()
+            self.summaries.bias.zero_()
+            self.head.weight.zero_()
+            self.past.weight[:, : 2 * _LAGS] *= 0.1
+
+    def forward(self, context: Tensor, scores: Tensor, innovations: Tensor) -> Tensor:
+        """``(outputs, k, B)`` from the context ``(B, d)`` and two views of the columns, ``(k, B)`` each."""
+        columns, batch = scores.shape
+        summaries = self.summaries(torch.cat([context, scores.T], -1)).T.reshape(_SUMMARIES, columns, batch)
+        history = functional.pad(torch.stack([scores, 3 * (innovations / 3).tanh()]), (0, 0, _LAGS, 0))
+        past = torch.cat([*(history[:, lag : lag + columns] for lag in range(_LAGS)), summaries])
+        state = torch.addcmul(self.bias[:, None], self.embedding(context), 1 + self.gate[:, None])
+        state = torch.addmm(state.flatten(0, 1), past.flatten(1).T, self.past.weight.T)
+        state = functional.silu(state)
+        for layer in self.hidden:
+            state = state + functional.silu(layer(state))
+        return (self.head.weight @ state.T).unflatten(1, (columns, batch)) + self.offset.T[..., None]

@@ -1,0 +1,131 @@
+"""Masked autoregressive flows for p(y | θ). They take outputs ``(B, k, 3)`` as ``OutputCoding`` makes them."""
+
+import math
+
+import torch
+from nflows.distributions import StandardNormal
+from nflows.flows import Flow
+from nflows.transforms.autoregressive import AutoregressiveTransform
+from torch import Tensor
+from torch.nn import functional
+
+from mtsinfer.flows.autoregressive import stack
+from mtsinfer.flows.conditioner import Conditioner
+
+_COMPONENTS = 5
+_LEAST_SCALE = 2e-3
+_LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+
+
+class MixtureTransform(AutoregressiveTransform):
+    """Maps each column to normal noise through a Gaussian mixture's distribution function.
+
+    The mixture describes what a linear autoregression leaves over, and starts as nearly that residual's normal
+    distribution. A discrete value maps to a random point of its interval.
+    """
+
+    coefficients: Tensor
+    spread: Tensor
+    informative: Tensor
+    continuous: Tensor
+    discrete: Tensor
+
+    def __init__(self, context: int, columns: int, width: int) -> None:
+        super().__init__(Conditioner(context, columns, 3 * _COMPONENTS, width))
+        spaced = torch.linspace(-1, 1, _COMPONENTS)
+        start = torch.cat([torch.zeros_like(spaced), 0.25 * spaced, 0.15 * spaced.roll(2) - 0.03])
+        self.autoregressive_net.offset.data += start
+        for name in ("coefficients", "spread", "informative", "continuous", "discrete"):
+            self.register_buffer(name, torch.empty(0), persistent=False)
+
+    def describe_columns(self, coefficients: Tensor, spread: Tensor, discrete: Tensor, informative: Tensor) -> None:
+        self.coefficients, self.spread = coefficients.float(), spread.float()[:, None]
+        self.informative = informative
+        self.continuous = (informative & ~discrete).nonzero()[:, 0]
+        self.discrete = (informative & discrete).nonzero()[:, 0]
+
+    def forward(self, inputs: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        ends, parameters = self._condition(inputs, context)
+        log_weights, means, scales = _components(parameters)
+        lower, upper = ((log_weights.exp() * torch.special.ndtr((end - means) / scales)).sum(0) for end in ends[1:])
+        noise = torch.special.ndtri(lower.lerp(upper, torch.rand_like(lower)).clamp(1e-6, 1 - 1e-6)).T
+        return noise, self._log_density(ends, parameters) + (0.5 * noise.square() + _LOG_ROOT_TAU).sum(-1)
+
+    def log_density(self, inputs: Tensor, context: Tensor) -> Tensor:
+        """The flow's density, without the detour through the noise, whose terms cancel."""
+        return self._log_density(*self._condition(inputs, context))
+
+    def log_densities(self, inputs: Tensor, context: Tensor) -> Tensor:
+        """``(N, T)`` for N contexts and T outputs of one column, whose mixture is computed once for all T."""
+        blank = inputs.new_zeros(len(context), 1, 3)
+        ends, parameters = self._condition(blank, context)
+        ends = ends[..., None] + (inputs[:, 0].T / self.spread)[:, None, None]
+        return self._log_density(ends, parameters[..., None])
+
+    def _condition(self, inputs: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals of the score and both ends, ``(3, k, B)``, and the mixtures' parameters."""
+        coded = inputs.permute(2, 1, 0).contiguous()
+        predicted = torch.addmm(self.coefficients[:, :1], self.coefficients[:, 1:], torch.cat([context.T, coded[0]]))
+        ends = (coded - predicted) / self.spread
+        return ends, self.autoregressive_net(context, coded[0], ends[0])
+
+    def _log_density(self, ends: Tensor, parameters: Tensor) -> Tensor:
+        total = ends.new_zeros(ends.shape[2:])
+        for columns, term in ((self.continuous, _log_normal), (self.discrete, _log_interval)):
+            if len(columns):
+                whole = len(columns) == ends.shape[1]
+                log_weights, means, scales = _components(parameters if whole else parameters[:, columns])
+                terms = log_weights + term(ends if whole else ends[:, columns], means, scales)
+                # The floor keeps exp away from subnormal numbers, which are very slow.
+                peak = terms.detach().amax(0)
+                total = total + (peak + (terms - peak).clamp(min=-30).exp().sum(0).log()).sum(0)
+        return total - self.spread[self.continuous].log().sum()
+
+
+class MixtureFlow(Flow):
+    """The default likelihood: one :class:`MixtureTransform`."""
+
+    def __init__(self, context: int, columns: int, width: int = 48) -> None:
+        super().__init__(MixtureTransform(context, columns, width), StandardNormal([columns]))
+
+    @property
+    def transform(self) -> MixtureTransform:
+        return self._transform
+
+    def _log_prob(self, inputs: Tensor, context: Tensor) -> Tensor:
+        return self._transform.log_density(inputs, context)
+
+
+class AffineFlow(Flow):
+    """The likelihood of Li and Peng, E.2: five affine layers, each with three hidden layers of 50 units."""
+
+    def __init__(self, context: int, columns: int) -> None:
+        super().__init__(stack(columns, 5, [50] * 3, False, columns, context), StandardNormal([columns]))
+        # nflows keeps this constant in float64, which some devices lack.
+        self.float()
+
+    def _log_prob(self, inputs: Tensor, context: Tensor) -> Tensor:
+        return super()._log_prob(inputs[..., 0], context)
+
+    def transform_to_noise(self, inputs: Tensor, context: Tensor) -> Tensor:
+        return super().transform_to_noise(inputs[..., 0], context)
+
+
+def _components(parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    logits, means, log_scales = parameters.chunk(3)
+    return logits.log_softmax(0), means, _LEAST_SCALE + log_scales.clamp(-12, 8).exp()
+
+
+def _log_normal(ends: Tensor, means: Tensor, scales: Tensor) -> Tensor:
+    return -0.5 * ((ends[0] - means) / scales).square() - scales.log() - _LOG_ROOT_TAU
+
+
+def _log_interval(ends: Tensor, means: Tensor, scales: Tensor) -> Tensor:
+    """log(Φ(b) − Φ(a)), with Φ(z) ≈ sigmoid(z √(8/π + z²/4)): within 0.001, fast, and stable in both tails."""
+    standard = (ends[1:, None] - means) / scales
+    lower, upper = standard * (8 / math.pi + 0.25 * standard.square()).sqrt()
+    width = ((ends[2] - ends[1]) / scales).clamp(min=1e-6)
+    # The second bound holds exactly, and takes over where rounding has lost the difference.
+    gap = torch.maximum(upper - lower, 1.59 * width).clamp(max=30)
+    tails = functional.softplus(lower.clamp(min=-30)) + functional.softplus((-upper).clamp(min=-30))
+    return (-torch.expm1(-gap)).log() - tails

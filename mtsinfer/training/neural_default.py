@@ -1,0 +1,136 @@
+"""The default round: the likelihood by SOAP near the posterior, the posterior by weighted forward KL."""
+
+import math
+import os
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from mtsinfer.flows.importance import Draws, affordable_components
+from mtsinfer.flows.mixture import fit_mixture, parameters_per_component
+from mtsinfer.flows.posterior import PosteriorFlow
+from mtsinfer.training.neural import Block, NeuralRound, Problem, held_out
+from mtsinfer.training.neural_state import NeuralState
+from mtsinfer.training.soap import Soap
+
+E = lambda name, value: float(os.environ.get(name, value))
+_FAST_RATE, _SLOW_RATE = E("LR", 6e-3), 2e-3
+# Simulations far from the posterior get this share of the training, so that the flow stays sane there too.
+_FAR_SHARE = E("FAR", 0.1)
+_BLOCK = 25
+
+
+class DefaultRound(NeuralRound):
+    """Args:
+    work: the length of the likelihood's training, relative to a middle round at 10⁴ simulations.
+    last: whether this round's posterior is the answer, and so deserves a fine fit.
+    """
+
+    def __init__(self, problem: Problem, state: NeuralState, work: float, last: bool) -> None:
+        super().__init__(problem, state, PosteriorFlow(problem.prior.support.free_dim, layers=2), paper=False)
+        self.work, self.last = work, last
+        self.attention = attention(problem, state)
+        problem.adapt(self.likelihood, state.theta, state.outputs, self.attention)
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        return [
+            Soap(self.likelihood.parameters(), _FAST_RATE, weight_decay=E("WD", 0.05)),
+            torch.optim.Adam(self.posterior.parameters(), _SLOW_RATE),
+        ]
+
+    def blocks(self) -> Iterator[Block]:
+        yield from self._train_likelihood()
+        yield from self._train_posterior(self._weighted_draws())
+
+    def _train_likelihood(self) -> Iterator[Block]:
+        state = self.state
+        coded, testing = self.likelihood.encode(state.theta, state.outputs), held_out(len(state.theta))
+        test_rows = testing.nonzero()[-max(40_000 // state.outputs.shape[1], 500) :, 0]
+        test, test_weights = coded.rows(test_rows), self.attention[test_rows]
+        chances = self.attention * ~testing
+        # More work goes partly into larger batches, which cost less for each simulation.
+        growth = max(self.work, 1) ** 0.33
+        batch = int(min(growth * max(E("B", 1500) / (state.outputs.shape[1] + 3), 24), float(chances.sum()) / 2 + 8))
+        steps = max(round(E("S", 200) * self.work / growth), 5)
+
+        def test_loss() -> float:
+            with torch.no_grad():
+                return -float(self.likelihood.log_probs(test).cpu().double() @ test_weights / test_weights.sum())
+
+        best = _Best(self.likelihood, test_loss())
+        block = max(_BLOCK, steps // 20)
+        for start in range(0, steps, block):
+            count = min(block, steps - start)
+            losses = []
+            for step, rows in enumerate(torch.multinomial(chances, count * batch, True).split(batch), start):
+                rate = _FAST_RATE * min((step + 1) / 10, 1 - step / steps)
+                loss = -self.likelihood.log_prob(coded.rows(rows)).mean()
+                self.descend("fast", loss, rate)
+                losses.append(loss.detach())
+            current = test_loss()
+            best.offer(current)
+            if os.environ.get("V"): print(len(state.trained_on), step, batch, int(chances.sum()), float(torch.stack(losses).mean()), current)
+            yield "fast", {"loss": float(torch.stack(losses).mean()), "held_out_loss": current, "rate": rate}
+        best.restore()
+
+    def _weighted_draws(self) -> Draws:
+        dim, state = self.problem.prior.support.free_dim, self.state
+        thrift = min(1.0, max(0.25, 100 / self.likelihood.evaluation_cost))
+        count = max(round(3000 * thrift * min(1.0, 0.3 + self.work)), min(20 * parameters_per_component(dim), 20_000))
+        power = E("BETA", 0.3) / math.sqrt(len(self.problem.observed))
+        state.widened, _ = self.target.approach(state.widened, count, power)
+        mixture, _ = self.target.approach(state.widened, count, 1.0)
+        return self.target.draw(mixture, min(12 * count, 60_000) if self.last else count, 1.0)
+
+    def _train_posterior(self, draws: Draws) -> Iterator[Block]:
+        testing, weights = held_out(len(draws.free)), draws.weights
+        points, chances = draws.free[~testing], weights[~testing]
+
+        def test_loss(density: nn.Module) -> float:
+            with torch.no_grad():
+                return -float(density.log_prob(draws.free[testing]) @ weights[testing] / weights[testing].sum())
+
+        sizes = {affordable_components(chances, points.shape[1], most) for most in ((1, 4, 16, 48) if self.last else (12,))}
+        self.posterior.start_from(min((fit_mixture(points, chances, size, 30 if self.last else 8) for size in sorted(sizes)), key=test_loss))
+        best = _Best(self.posterior, test_loss(self.posterior))
+        blocks, block = (8, _BLOCK) if self.last else (1, 4)
+        for index in range(blocks):
+            rate = _SLOW_RATE * (1 - index / blocks)
+            for rows in torch.multinomial(chances, block * 512, True).split(512):
+                self.descend("slow", -self.posterior.log_prob(points[rows]).mean(), rate)
+            current = test_loss(self.posterior)
+            best.offer(current)
+            yield "slow", {"loss": current, "rate": rate}
+            if best.waited >= 2:
+                break
+        best.restore()
+
+
+def attention(problem: Problem, state: NeuralState) -> Tensor:
+    """Each simulation's weight in training: 1 where the widened posterior has mass, and less elsewhere."""
+    weights = torch.ones(len(state.theta), dtype=torch.float64)
+    if state.widened is not None:
+        density = state.widened.log_prob(problem.prior.support.unconstrain(state.theta))
+        edge = state.widened.log_prob(state.widened.sample(2000)).quantile(0.005)
+        enough = min(len(weights), max(100, len(weights) // 20))
+        far = density < min(edge, density.topk(enough).values[-1])
+        weights[far] = min(0.99, _FAR_SHARE * int((~far).sum()) / max(int(far.sum()), 1))
+    return weights
+
+
+class _Best:
+    """Keeps the weights at which a module's held-out loss was least."""
+
+    def __init__(self, module: nn.Module, loss: float) -> None:
+        self._module, self._loss, self.waited = module, math.inf, 0
+        self.offer(loss if math.isfinite(loss) else 1e300)
+
+    def offer(self, loss: float) -> None:
+        self.waited += 1
+        if loss < self._loss:
+            self._loss, self.waited = loss, 0
+            self._weights = {name: value.clone() for name, value in self._module.state_dict().items()}
+
+    def restore(self) -> None:
+        self._module.load_state_dict(self._weights)
