@@ -7,11 +7,14 @@ from omegaconf import DictConfig
 from mtsinfer.api.posterior import fit_posterior
 from mtsinfer.cli import build
 from mtsinfer.cli.messages import describe
+from mtsinfer.cli.table import fit_table
 from mtsinfer.cli.usage import refuse_unknown_settings
 
 
 def run(config: DictConfig, folder: Path) -> str:
     refuse_unknown_settings(config)
+    if config.table is not None:
+        return describe(fit_table(config, folder))
     simulator = build.simulator(config)
     prior, observed = build.prior(config), build.observed(config, simulator)
     method, options = build.method(config)

@@ -1,0 +1,44 @@
+"""A posterior from a table of finished runs, in place of a simulator."""
+
+import hashlib
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from mtsinfer.api.calibration import Calibration
+from mtsinfer.cli import build
+from mtsinfer.errors import InputError
+from mtsinfer.observations import check_observed
+from mtsinfer.priors import as_prior
+from mtsinfer.report.folder import write_results
+from mtsinfer.results.posterior import Posterior
+from mtsinfer.simulation.folder import digest, open_run
+
+_FOR_SIMULATORS = {"summary": None, "workers": 1, "executor": None, "batched": True}
+
+
+def fit_table(config: DictConfig, folder: Path) -> Posterior:
+    method, options = build.method(config)
+    unused = [key for key, default in _FOR_SIMULATORS.items() if config.get(key) != default]
+    unused += [f"method.{key}" for key in options if key != "effort"] + ["method"] * (method != "neural")
+    if unused:
+        raise InputError(f"{unused[0]} does not apply to a fit from a table. Remove it.")
+    # An experiment's simulator still lends its names, and may have to make the observation.
+    simulator = build.simulator(config) if config.get("simulator") else None
+    prior = as_prior(build.prior(config), getattr(simulator, "parameter_names", None))
+    observed, table = build.observed(config, simulator), Path(str(config.table)).expanduser()
+    calibration = Calibration(
+        prior, observed, seed=config.seed, trainer=build.trainer(config, folder), **options
+    )
+    calibration.tell(table)
+    identity = {
+        "table": hashlib.sha256(table.read_bytes()).hexdigest(),
+        "prior": prior.fingerprint(),
+        "observation": digest(check_observed(observed).flatten()),
+        "seed": config.seed,
+        "options": options,
+    }
+    with open_run(folder, identity, budget=0, resume=config.resume):
+        posterior = calibration.posterior()
+        write_results(posterior, folder)
+    return posterior
