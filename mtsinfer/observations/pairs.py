@@ -24,11 +24,15 @@ def read_pairs(
         parameters, taken = table.select(names), {table.find(name) for name in names}
         others = [index for index in range(table.cells.shape[1]) if index not in taken]
         if not others:
-            raise InputError("The table holds parameters only. Add columns of outputs, or give them separately.")
+            raise InputError(
+                "The table holds parameters only. Add columns of outputs, or give them separately."
+            )
         results = table.select(others)
     else:
         parameters = _matched(table, names)
-        results = dataclasses.replace(_as_table(outputs, list(output_names))[0], source="The table of outputs")
+        results = dataclasses.replace(
+            _as_table(outputs, list(output_names))[0], source="The table of outputs"
+        )
     results = _matched(results, list(output_names))
     left, right = parameters.numbers(), _with_gaps(results)
     if left.shape[1] != len(names) or len(left) != len(right):
@@ -49,4 +53,10 @@ def _with_gaps(table: Table) -> np.ndarray:
 def _gap(cell: Any) -> float:
     """NaN or infinity for a cell that marks a failed run, and 0 for any other."""
     text = str(cell)
-    return np.nan if spelling.is_missing(text) else np.inf if text.lower().lstrip("+-") in ("inf", "infinity") else 0.0
+    return (
+        np.nan
+        if spelling.is_missing(text)
+        else np.inf
+        if text.lower().lstrip("+-") in ("inf", "infinity")
+        else 0.0
+    )

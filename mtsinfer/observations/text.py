@@ -134,7 +134,9 @@ def _has_decimal_commas(data: dict[int, str], header: str | None, source: str) -
     """Whether lines such as 1,5 hold one number each, and not two."""
     values = {number: line for number, line in data.items() if not re.search(r"[^\W\deE]", line)}
     single = r"[-+−]?(\d+|[1-9]\d{0,2}([. ]\d{3})+)(,\d+)?([eE][-+]?\d+)?"
-    if not values or not all(re.fullmatch(single, line) for line in values.values()):
+    if not any("," in line for line in values.values()):
+        return False
+    if not all(re.fullmatch(single, line) for line in values.values()):
         return False
     if header is not None:
         return "," not in header

@@ -13,17 +13,18 @@ _SEEDS_ITSELF = (
 )
 
 
-def noise_fault(outputs: np.ndarray) -> str | None:
+def noise_fault(outputs: np.ndarray, batched: bool) -> str | None:
     """The fault that ``(calls, rows, k)`` outputs at one θ point to. A few runs may do so by chance."""
     if outputs.size == 0 or not np.isfinite(outputs).all():
         return None
     same_rows, same_calls = (outputs == outputs[:, :1]).all((0, 1)), (outputs == outputs[:1]).all((0, 1))
-    if same_calls.all() and not same_rows.all():
+    if batched and same_calls.all() and not same_rows.all():
         return "seeded"
-    if (same_rows & ~same_calls).any():
+    if batched and (same_rows & ~same_calls).any():
         return "shared"
     # Counts repeat for honest reasons.
-    return "noiseless" if same_calls.all() and (outputs != outputs.round()).any() else None
+    noiseless = same_calls.all() and same_rows.all() and (outputs != outputs.round()).any()
+    return "noiseless" if noiseless else None
 
 
 def report_fault(fault: str | None) -> None:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -14,41 +13,16 @@ from torch import Tensor
 
 from mtsinfer.errors import InputError
 from mtsinfer.seeding import derive_seed
-from mtsinfer.simulation.chunks import CAUSES, Chunk, changing_width
+from mtsinfer.simulation.chunks import Chunk, changing_width
 from mtsinfer.simulation.executors import map_as_completed, open_executor
 from mtsinfer.simulation.external import ExternalProgram
 from mtsinfer.simulation.noise import noise_fault, refuse_repeated_streams, report_fault
+from mtsinfer.simulation.simulations import Simulations, joined
 from mtsinfer.simulation.store import Store
 from mtsinfer.simulation.summary import Summary
 from mtsinfer.simulation.task import Task
 
-
-@dataclass(frozen=True)
-class Simulations:
-    """Attributes:
-    theta: ``(n, d)`` float64, as the simulator saw it.
-    outputs: ``(n, k)`` float64. A failed run is a row of NaN; k = 0 while no run has succeeded.
-    failures: the number of failed runs by cause: nan, infinity, exception or timeout.
-    first_error: what went wrong in the first failed run.
-    run_shape: the shape of one run's output before the summary, where all share one.
-    """
-
-    theta: Tensor
-    outputs: Tensor
-    failures: dict[str, int]
-    first_error: str | None
-    run_shape: tuple[int, ...] | None = None
-
-    def require_success(self) -> None:
-        """Raise if every run failed."""
-        if len(self.theta) and sum(self.failures.values()) == len(self.theta):
-            counts = ", ".join(f"{cause}: {count}" for cause, count in self.failures.items())
-            raise InputError(
-                f"All {len(self.theta)} simulations failed ({counts}). The first error: {self.first_error}\n"
-                f"Check that the simulator takes the prior's {self.theta.shape[1]} parameters over "
-                "their whole "
-                "range. One that takes a single parameter vector needs batched=False."
-            )
+__all__ = ["Runner", "Simulations"]
 
 
 class Runner:
@@ -87,28 +61,51 @@ class Runner:
     def run(
         self, theta: Tensor, seed: int, key: str, on_chunk: Callable[[int], None] | None = None
     ) -> Simulations:
-        """Simulate each row of ``theta``, or take it from the store. ``on_chunk`` is told of finished rows."""
+        """Simulate each row of ``theta``, or take it from the store. ``on_chunk`` counts finished rows."""
         size = _chunk_size(len(theta), self._task.batched)
-        return self._run(theta, seed, key, size, on_chunk or (lambda _: None), keep=True)
+        chunks = self._chunks(theta, seed, key, size, on_chunk, keep=True)
+        if not chunks:
+            return Simulations(theta.double(), torch.empty(0, self._width, dtype=torch.float64), {}, None)
+        return joined(chunks, self._width, len(theta))
 
     def probe(self, theta: Tensor, seed: int) -> Simulations:
-        """Repeat ``theta[0]`` to refuse a simulator that seeds itself or shares its noise across a batch.
+        """Repeat one θ to refuse a simulator that seeds itself or shares its noise across a batch.
 
-        Call it before :meth:`run`, and charge its rows to the budget: 4 or 6, and 48 more if they look
-        suspect. They are stored with the first runs, so refused input leaves the folder fresh.
+        Call it with the first round's θ, before :meth:`run`, and charge its rows to that round: 4 or 6,
+        and more if they fail or look suspect and the round has room. They are stored with the first
+        runs, so that refused input leaves the folder fresh.
         """
-        rows = 3 if self._task.batched and theta.shape[1] != 3 else 2
-        first = self._run(theta[:1].expand(2 * rows, -1), seed, "probe", rows, lambda _: None, keep=False)
-        if noise_fault(first.outputs.unflatten(0, (2, rows)).numpy()) is None:
-            return first
-        more = self._run(theta[:1].expand(48, -1), seed, "probe_again", 16, lambda _: None, keep=False)
-        report_fault(noise_fault(more.outputs.unflatten(0, (3, 16)).numpy()))
-        both = torch.cat([first.theta, more.theta]), torch.cat([first.outputs, more.outputs])
-        return dataclasses.replace(more, theta=both[0], outputs=both[1])
+        batched = self._task.batched
+        rows = 3 if batched and theta.shape[1] != 3 else 2
+        spent: list[Chunk] = []
 
-    def _run(
-        self, theta: Tensor, seed: int, key: str, size: int, on_chunk: Callable[[int], None], keep: bool
-    ) -> Simulations:
+        def repeat(point: Tensor, calls: int, rows: int) -> np.ndarray:
+            key = f"probe_{len(spent)}"
+            chunks = self._chunks(point.expand(calls * rows, -1), seed, key, rows, None, keep=False)
+            spent.extend(chunks)
+            return joined(chunks, self._width).outputs.unflatten(0, (calls, rows)).numpy()
+
+        for point in theta[: min(4, 1 + len(theta) // 20)]:
+            outputs = repeat(point, 2, rows)
+            if outputs.size and np.isfinite(outputs).all():
+                break
+        if noise_fault(outputs, batched) and len(theta) > len(spent) * rows + 60:
+            report_fault(noise_fault(repeat(point, 3, 16), batched))
+        runs = joined(spent, self._width)
+        # Runs of varying length may agree by chance in so few.
+        may_vary = not batched and self._task.summary is not None
+        return dataclasses.replace(runs, run_shape=None) if may_vary else runs
+
+    def _chunks(
+        self,
+        theta: Tensor,
+        seed: int,
+        key: str,
+        size: int,
+        on_chunk: Callable[[int], None] | None,
+        keep: bool,
+    ) -> list[Chunk]:
+        on_chunk = on_chunk or (lambda _: None)
         values = theta.detach().cpu().to(self._task.dtype).double().numpy()
         stored = self._store.load(key) if self._store else {}
         chunks = {start: chunk for start, chunk in stored.items() if start < len(values)}
@@ -134,7 +131,7 @@ class Runner:
             self._save()
         elif keep:
             self._unsaved.clear()
-        return _joined([chunks[start] for start in sorted(chunks)], values, self._width)
+        return [chunks[start] for start in sorted(chunks)]
 
     def _learn(self, chunk: Chunk, settles_form: bool) -> None:
         # Only the first two chunks are compared: among many, seeds that a simulator draws would collide.
@@ -171,22 +168,3 @@ def _missing_spans(count: int, size: int, stored: dict[int, Chunk]) -> list[tupl
             spans.append((start, stop))
             start = stop
     return spans
-
-
-def _joined(chunks: list[Chunk], values: np.ndarray, width: int) -> Simulations:
-    count = len(values)
-    if not chunks:
-        return Simulations(torch.from_numpy(values), torch.empty(0, width, dtype=torch.float64), {}, None)
-    blocks = [
-        chunk.outputs if chunk.any_success else np.full((len(chunk.theta), width), np.nan) for chunk in chunks
-    ]
-    status = np.concatenate([chunk.status for chunk in chunks])[:count]
-    counts = np.bincount(status, minlength=len(CAUSES) + 1)[1:].tolist()
-    shapes = {tuple(shape) for chunk in chunks for shape in chunk.run_shapes}
-    return Simulations(
-        theta=torch.from_numpy(np.concatenate([chunk.theta for chunk in chunks])[:count]),
-        outputs=torch.from_numpy(np.concatenate(blocks)[:count]),
-        failures={cause: number for cause, number in zip(CAUSES, counts, strict=True) if number},
-        first_error=next((chunk.error for chunk in chunks if chunk.error), None) if any(counts) else None,
-        run_shape=shapes.pop() if len(shapes) == 1 else None,
-    )

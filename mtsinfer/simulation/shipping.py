@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
+import torch
 
 from mtsinfer.errors import InputError
 from mtsinfer.simulation.inspection import home, is_library, reachable
@@ -34,8 +35,10 @@ class Shipped:
                     "connections inside the function, or use workers=1."
                 ) from None
         self._content = content.getvalue()
+        self._default_dtype = torch.get_default_dtype()
 
     def __call__(self, item: Any) -> Any:
+        torch.set_default_dtype(self._default_dtype)
         return _unpack(self._content)(item)
 
 

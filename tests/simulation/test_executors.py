@@ -56,6 +56,14 @@ def test_processes_and_threads_equal_the_serial_run_and_repeat_no_stream(process
         assert torch.equal(run(simulator, executor=threads), serial)
 
 
+def test_workers_share_the_callers_default_precision(processes):
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert torch.equal(run(lambda _: torch.rand(1), executor=processes), run(lambda _: torch.rand(1)))
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_results_come_in_order_from_other_processes(processes):
     results = list(map_in_order(lambda x: (time.sleep(x), x, os.getpid()), [0.2, 0, 0.1], processes))
     assert [result[1] for result in results] == [0.2, 0, 0.1]

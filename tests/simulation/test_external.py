@@ -72,7 +72,7 @@ def test_mistakes_are_named():
         ExternalProgram("model --fast")
     with pytest.raises(InputError, match="timeout"):
         ExternalProgram(["echo"], timeout=0)
-    with pytest.raises(InputError, match="rate. in the command is no parameter"):
+    with pytest.raises(InputError, match="in the command is no parameter"):
         run(ExternalProgram(["echo", "--rate={rate}"]))
     with pytest.raises(InputError, match="no executable program"):
         run(ExternalProgram(["./absent-model"]))

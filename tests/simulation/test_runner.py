@@ -206,6 +206,11 @@ def test_the_probe_finds_faulty_noise():
         probe(lambda theta: np.random.default_rng(0).normal(theta), batched=False)
 
 
+def test_the_probe_moves_on_from_parameters_that_fail():
+    result = probe(lambda theta: np.where(theta[:, :1] < -0.985, np.nan, noisy(theta)))
+    assert (result.outputs.shape, result.failures) == ((12, 2), {"nan": 6})
+
+
 def test_the_probe_passes_honest_noise():
     assert probe(noisy).outputs.shape == (6, 2)
     with (
