@@ -32,7 +32,6 @@ class Conditioner(nn.Module):
         with torch.no_grad():
             self.summaries.weight.zero_()
             self.summaries.bias.zero_()
-            self.head.weight.zero_()
             self.past.weight[:, : 2 * _LAGS] *= 0.1
 
     def forward(self, context: Tensor, scores: Tensor, innovations: Tensor) -> Tensor:

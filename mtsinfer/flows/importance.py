@@ -13,7 +13,7 @@ from mtsinfer.priors import Prior
 
 # Draws from the prior find modes that the mixture has lost, and widened ones its tails.
 _FROM_PRIOR, _WIDENED = 1 / 8, 1 / 8
-_LEAST_EFFECTIVE_SHARE = 0.15
+_LEAST_EFFECTIVE_SHARE, _GOOD_SHARE = 0.2, 0.3
 _MOST_STAGES = 80
 
 
@@ -55,19 +55,20 @@ class Target:
         log_weights = log_prior + power * log_likelihood - log_proposal
         return Draws(free, log_weights.nan_to_num(-1e30, -1e30, -1e30))
 
-    def approach(self, mixture: Mixture | None, count: int, power: float) -> tuple[Mixture, Draws]:
+    def approach(self, mixture: Mixture | None, count: int, power: float, components: int = 16) -> Mixture:
         """Move ``mixture`` to the target in stages, each as long as the weights can bear."""
-        longest, stalled = 0.0, 0
+        best, stalled = 0.0, 0
         for _ in range(_MOST_STAGES):
             draws = self.draw(mixture, count, power)
             step = _bearable_step(draws.log_weights)
             weights = Draws(draws.free, step * draws.log_weights).weights
-            mixture = fit_mixture(draws.free, weights, affordable_components(weights, draws.free.shape[1], 12), 8)
-            longest, stalled = (step, 0) if step > 1.1 * longest else (longest, stalled + 1)
-            if step == 1 or stalled >= (3 if longest > 0.3 else 8):
+            mixture = fit_mixture(draws.free, weights, affordable_components(weights, draws.free.shape[1], components), 8)
+            progress = step * effective_size(weights) / count
+            best, stalled = (progress, 0) if progress > 1.1 * best else (best, stalled + 1)
+            if progress > _GOOD_SHARE or stalled >= (2 if best > 0.1 else 8):
                 break
         assert mixture is not None
-        return mixture, draws
+        return mixture
 
 
 def effective_size(weights: Tensor) -> float:
@@ -75,7 +76,7 @@ def effective_size(weights: Tensor) -> float:
 
 
 def affordable_components(weights: Tensor, dim: int, most: int) -> int:
-    return max(1, min(most, int(effective_size(weights) / (8 * parameters_per_component(dim) + 40))))
+    return max(1, min(most, int(effective_size(weights) / (3 * parameters_per_component(dim) + 20))))
 
 
 def _bearable_step(log_weights: Tensor) -> float:

@@ -32,11 +32,16 @@ class MixtureTransform(AutoregressiveTransform):
 
     def __init__(self, context: int, columns: int, width: int) -> None:
         super().__init__(Conditioner(context, columns, 3 * _COMPONENTS, width))
-        spaced = torch.linspace(-1, 1, _COMPONENTS)
-        start = torch.cat([torch.zeros_like(spaced), 0.25 * spaced, 0.15 * spaced.roll(2) - 0.03])
-        self.autoregressive_net.offset.data += start
+        self.forget()
         for name in ("coefficients", "spread", "informative", "continuous", "discrete"):
             self.register_buffer(name, torch.empty(0), persistent=False)
+
+    def forget(self) -> None:
+        """Go back to the linear autoregression. The components differ just enough to part ways in training."""
+        spaced = torch.linspace(-1, 1, _COMPONENTS)
+        start = torch.cat([torch.zeros_like(spaced), 0.2 * spaced, 0.05 * spaced.roll(2) - 0.013])
+        self.autoregressive_net.offset.data.copy_(start)
+        self.autoregressive_net.head.weight.data.zero_()
 
     def describe_columns(self, coefficients: Tensor, spread: Tensor, discrete: Tensor, informative: Tensor) -> None:
         self.coefficients, self.spread = coefficients.float(), spread.float()[:, None]

@@ -1,5 +1,6 @@
 """The default round: the likelihood by SOAP near the posterior, the posterior by weighted forward KL."""
 
+import copy
 import math
 import os
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from mtsinfer.flows.importance import Draws, affordable_components
 from mtsinfer.flows.mixture import fit_mixture, parameters_per_component
 from mtsinfer.flows.posterior import PosteriorFlow
+from mtsinfer.flows.surrogate import Surrogate
 from mtsinfer.training.neural import Block, NeuralRound, Problem, held_out
 from mtsinfer.training.neural_state import NeuralState
 from mtsinfer.training.soap import Soap
@@ -19,6 +21,8 @@ _FAST_RATE, _SLOW_RATE = E("LR", 6e-3), 2e-3
 # Simulations far from the posterior get this share of the training, so that the flow stays sane there too.
 _FAR_SHARE = E("FAR", 0.1)
 _BLOCK = 25
+# A fall of the held-out loss counts as a gain from this many nats for all the observations together.
+_GAIN = 0.005
 
 
 class DefaultRound(NeuralRound):
@@ -52,36 +56,51 @@ class DefaultRound(NeuralRound):
         # More work goes partly into larger batches, which cost less for each simulation.
         growth = max(self.work, 1) ** 0.33
         batch = int(min(growth * max(E("B", 1500) / (state.outputs.shape[1] + 3), 24), float(chances.sum()) / 2 + 8))
-        steps = max(round(E("S", 200) * self.work / growth), 5)
+        steps = max(round(E("S", 280) * self.work / growth), 5)
 
-        def test_loss() -> float:
+        def test_loss(likelihood: Surrogate) -> float:
             with torch.no_grad():
-                return -float(self.likelihood.log_probs(test).cpu().double() @ test_weights / test_weights.sum())
+                return -float(likelihood.log_probs(test).cpu().double() @ test_weights / test_weights.sum())
 
-        best = _Best(self.likelihood, test_loss())
-        block = max(_BLOCK, steps // 20)
-        for start in range(0, steps, block):
-            count = min(block, steps - start)
+        # The average of recent iterates is what is tested and kept: it lacks the noise of the steps.
+        average = copy.deepcopy(self.likelihood)
+        averaged, moving = list(average.parameters()), list(self.likelihood.parameters())
+        best = _Best(average, test_loss(average), _GAIN / len(self.problem.observed))
+        block, step, end, peak = max(_BLOCK, steps // 20), 0, steps, _FAST_RATE / steps
+        while step < end:
             losses = []
-            for step, rows in enumerate(torch.multinomial(chances, count * batch, True).split(batch), start):
-                rate = _FAST_RATE * min((step + 1) / 10, 1 - step / steps)
+            for rows in torch.multinomial(chances, min(block, end - step) * batch, True).split(batch):
+                rate = min(_FAST_RATE * (step + 1) / 10, peak * (end - step))
                 loss = -self.likelihood.log_prob(coded.rows(rows)).mean()
                 self.descend("fast", loss, rate)
+                step += 1
+                with torch.no_grad():
+                    torch._foreach_lerp_(averaged, moving, max(1.5 / block, 3 / (step + 2)))
                 losses.append(loss.detach())
-            current = test_loss()
+            current = test_loss(average)
             best.offer(current)
             if os.environ.get("V"): print(len(state.trained_on), step, batch, int(chances.sum()), float(torch.stack(losses).mean()), current)
             yield "fast", {"loss": float(torch.stack(losses).mean()), "held_out_loss": current, "rate": rate}
-        best.restore()
+            if best.waited >= (3 if self.last else 2) and end == steps and step + block < end:
+                # No more gain: bring the rate down within one more block.
+                end, peak = step + block, rate / block
+        best.restore(self.likelihood)
+        if self.last:
+            best.restore(average)
+            average.flow.transform.forget()
+            if test_loss(average) < best.loss:
+                self.likelihood.flow.transform.forget()
 
     def _weighted_draws(self) -> Draws:
         dim, state = self.problem.prior.support.free_dim, self.state
         thrift = min(1.0, max(0.25, 100 / self.likelihood.evaluation_cost))
-        count = max(round(3000 * thrift * min(1.0, 0.3 + self.work)), min(20 * parameters_per_component(dim), 20_000))
+        count = max(round(4000 * thrift * min(1.0, 0.3 + self.work)), min(20 * parameters_per_component(dim), 20_000))
         power = E("BETA", 0.3) / math.sqrt(len(self.problem.observed))
-        state.widened, _ = self.target.approach(state.widened, count, power)
-        mixture, _ = self.target.approach(state.widened, count, 1.0)
-        return self.target.draw(mixture, min(12 * count, 60_000) if self.last else count, 1.0)
+        state.widened = self.target.approach(state.widened, count, power)
+        mixture = self.target.approach(state.widened, count, 1.0)
+        if self.last:
+            mixture = self.target.approach(mixture, 3 * count, 1.0, 32)
+        return self.target.draw(mixture, min(10 * count, 60_000) if self.last else count, 1.0)
 
     def _train_posterior(self, draws: Draws) -> Iterator[Block]:
         testing, weights = held_out(len(draws.free)), draws.weights
@@ -91,9 +110,9 @@ class DefaultRound(NeuralRound):
             with torch.no_grad():
                 return -float(density.log_prob(draws.free[testing]) @ weights[testing] / weights[testing].sum())
 
-        sizes = {affordable_components(chances, points.shape[1], most) for most in ((1, 4, 16, 48) if self.last else (12,))}
+        sizes = {affordable_components(chances, points.shape[1], most) for most in ((1, 4, 16, 48) if self.last else (16,))}
         self.posterior.start_from(min((fit_mixture(points, chances, size, 30 if self.last else 8) for size in sorted(sizes)), key=test_loss))
-        best = _Best(self.posterior, test_loss(self.posterior))
+        best = _Best(self.posterior, test_loss(self.posterior), _GAIN / 5)
         blocks, block = (8, _BLOCK) if self.last else (1, 4)
         for index in range(blocks):
             rate = _SLOW_RATE * (1 - index / blocks)
@@ -104,7 +123,7 @@ class DefaultRound(NeuralRound):
             yield "slow", {"loss": current, "rate": rate}
             if best.waited >= 2:
                 break
-        best.restore()
+        best.restore(self.posterior)
 
 
 def attention(problem: Problem, state: NeuralState) -> Tensor:
@@ -120,17 +139,19 @@ def attention(problem: Problem, state: NeuralState) -> Tensor:
 
 
 class _Best:
-    """Keeps the weights at which a module's held-out loss was least."""
+    """Keeps the weights at which a module's held-out loss was least, and counts the offers since a real gain."""
 
-    def __init__(self, module: nn.Module, loss: float) -> None:
-        self._module, self._loss, self.waited = module, math.inf, 0
+    def __init__(self, module: nn.Module, loss: float, gain: float) -> None:
+        self._module, self._gain = module, gain
+        self.loss = self._mark = math.inf
+        self.waited = 0
         self.offer(loss if math.isfinite(loss) else 1e300)
 
     def offer(self, loss: float) -> None:
-        self.waited += 1
-        if loss < self._loss:
-            self._loss, self.waited = loss, 0
+        self._mark, self.waited = (loss, 0) if loss < self._mark - self._gain else (self._mark, self.waited + 1)
+        if loss < self.loss:
+            self.loss = loss
             self._weights = {name: value.clone() for name, value in self._module.state_dict().items()}
 
-    def restore(self) -> None:
-        self._module.load_state_dict(self._weights)
+    def restore(self, module: nn.Module) -> None:
+        module.load_state_dict(self._weights)
