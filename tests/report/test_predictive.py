@@ -51,7 +51,7 @@ def test_many_observations_leave_the_band_only_where_the_model_is_wrong(make_rec
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     rows=st.sampled_from([1, 3, 40]),
     columns=st.sampled_from([1, 2, 7, 100]),

@@ -1,0 +1,93 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from mtsinfer.decisions.examples.portfolio import Portfolio
+from mtsinfer.decisions.examples.slotted_queue import SlottedQueue
+
+
+@pytest.fixture
+def summary(command):
+    def run(*arguments, folder="out"):
+        outcome = command(*arguments, f"output_dir={folder}")
+        assert outcome.status == 0, outcome.err
+        return json.loads(Path(folder, "summary.json").read_text())
+
+    return run
+
+
+def test_portfolio(summary):
+    result = summary("experiment=portfolio", "levels=2", "budget=200000", "method.estimator=rt_mlmc")
+    assert result["x"] == pytest.approx(Portfolio().optimum(2).tolist(), abs=0.03)
+
+
+def test_time_parallel_queue(summary):
+    result = summary(
+        "experiment=time_parallel_queue", "budget=50000", "method.name=decay", "method.exponent=1.5"
+    )
+    assert abs(result["mean"] - SlottedQueue().mean_length()) < 4 * result["stderr"]
+
+
+def test_budget_allocation(summary):
+    result = summary("experiment=budget_allocation")
+    assert 4990 < result["spent"] <= 5000
+    assert 0.5 < result["chance_correct"] < 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "rows"),
+    [
+        (["experiment=multilevel_quadratic", "budget=200", "comparison.trials=2"], 5),
+        (
+            [
+                "experiment=multilevel_regression",
+                "budget=600",
+                "comparison.trials=2",
+                "comparison.loss=square",
+            ],
+            5,
+        ),
+        (["experiment=sampling_rates", "budget=2000", "comparison.trials=1"], 6),
+    ],
+)
+def test_the_comparisons(summary, arguments, rows):
+    assert [row["error"] > 0 for row in summary(*arguments)["rows"]] == [True] * rows
+
+
+@pytest.mark.slow
+def test_food_queue_decision_fits_first_or_loads(summary):
+    fitted = summary("experiment=food_queue_decision", "budget=5000", "fit_budget=500")
+    file = "posterior=out/fit/posterior.safetensors"
+    assert summary("experiment=food_queue_decision", "budget=5000", file, folder="again")["x"] == fitted["x"]
+    assert not Path("again/fit").exists()
+
+
+def test_a_cost_of_the_users_own(summary):
+    Path("cost.py").write_text("def cost(x):\n    return (x[:, 0] - 3) ** 2\n")
+    Path("own.yaml").write_text("job: optimize\ncost: cost.py:cost\nbounds: [[0], [10]]\nbudget: 1000\n")
+    assert summary("experiment=own.yaml")["x"] == pytest.approx([3], abs=1e-3)
+
+
+def test_covariances_of_the_users_own(summary):
+    Path("own.yaml").write_text(
+        "job: allocate\nbudget: 300\ndata: {covariance: [[4, 0], [0, 1]], costs: [1, 1, 3]}\n"
+    )
+    assert summary("experiment=own.yaml")["data"] == {"first": 200, "second": 100, "both": 0}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["experiment=food_queue_decision", "posterior=absent.safetensors"], "no file absent.safetensors"),
+        (["experiment=food_queue_decision", "bounds=[[2,2],[1,1]]"], "below its upper bound"),
+        (["experiment=portfolio", "cost.assets=3"], "simplex=4"),
+        (["experiment=portfolio", "method.name=newton"], "no method 'newton'"),
+        (["experiment=time_parallel_queue", "initial=null"], "initial"),
+        (["experiment=budget_allocation", "pilot=null"], "covariance"),
+    ],
+)
+def test_mistakes_are_refused_and_leave_nothing(command, files, arguments, words):
+    before, outcome = files(), command(*arguments)
+    assert (outcome.status, words in outcome.err) == (2, True), outcome
+    assert files() == before
