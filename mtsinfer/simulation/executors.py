@@ -12,6 +12,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from mtsinfer.errors import InputError, whole_number
+from mtsinfer.simulation.external import kill_running_programs
 from mtsinfer.simulation.shipping import Shipped
 
 _MOST_RESTARTS = 3
@@ -140,6 +141,7 @@ def _serve(parent: int) -> None:
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
+        kill_running_programs()
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -16,6 +16,7 @@ from mtsinfer.errors import InputError
 
 _MOST_OUTPUT_BYTES = 50 * 2**20
 _PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+)\}")
+_RUNNING: set[subprocess.Popen[bytes]] = set()
 
 
 class ExternalProgram:
@@ -100,16 +101,28 @@ class ExternalProgram:
             env={**os.environ, "MTSINFER_SEED": str(seed)},
             start_new_session=True,
         )
+        _RUNNING.add(process)
         try:
             return process.wait(self.timeout)
         except subprocess.TimeoutExpired:
             raise TimeoutError(f"{arguments[0]} was stopped after {self.timeout:g} s") from None
         finally:
-            if hasattr(os, "killpg"):
-                with contextlib.suppress(ProcessLookupError, PermissionError):
-                    os.killpg(process.pid, signal.SIGKILL)
-            process.kill()
+            _kill(process)
+            _RUNNING.discard(process)
             process.wait()
+
+
+def kill_running_programs() -> None:
+    """End the programs that this process started, which no time-out would stop once it is gone."""
+    for process in list(_RUNNING):
+        _kill(process)
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
 
 
 def _numbers(text: str, program: str) -> np.ndarray:

@@ -1,11 +1,13 @@
 import importlib.util
 import os
 import random
+import signal
 import socket
 import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -13,6 +15,7 @@ import pytest
 import scipy.stats
 import torch
 
+import mtsinfer
 from mtsinfer.errors import InputError
 from mtsinfer.simulation.cluster import DaskExecutor
 from mtsinfer.simulation.executors import map_in_order, open_executor
@@ -137,3 +140,42 @@ def test_a_dask_cluster_listens_on_loopback_and_can_be_joined_by_address():
         with DaskExecutor(local.client.scheduler.address) as joined:
             assert torch.equal(run(simulator, executor=joined), run(simulator))
         assert torch.equal(run(simulator, executor=local.client), run(simulator))
+
+
+STALLED = """
+import signal, sys, torch
+from mtsinfer import ExternalProgram
+from mtsinfer.simulation.runner import Runner
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+program = ExternalProgram(["sh", "-c", "touch started; sleep 100"])
+try:
+    with Runner(program, torch.float32, workers=2) as runner:
+        runner.run(torch.zeros(4, 1), 0, "a")
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)])
+def test_no_worker_or_program_outlives_a_stopped_run(tmp_path, stop, status):
+    environment = os.environ | {"PYTHONPATH": str(Path(mtsinfer.__file__).parents[1])}
+    parent = psutil.Popen([sys.executable, "-c", STALLED], cwd=tmp_path, env=environment)
+    while not (tmp_path / "started").exists() and parent.poll() is None:
+        time.sleep(0.1)
+    family = parent.children(recursive=True)
+    parent.send_signal(stop)
+    assert parent.wait(60) == status
+    deadline = time.monotonic() + 30
+    while any(map(is_running, family)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert len(family) >= 3
+    assert not any(map(is_running, family))
+
+
+def is_running(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
