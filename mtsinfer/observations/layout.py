@@ -59,7 +59,9 @@ def from_grid(grid: np.ndarray, source: str, semicolons: bool = False) -> Table:
     cells, names = grid[data][:, columns], None if header is None else header[columns].tolist()
     row_names = None
     labels = names.index("rownames") if names and "rownames" in names else 0
-    if len(columns) > 1 and _are_row_names(cells[:, labels], names[labels] if names else None):
+    if (len(columns) > 1 or names == ["rownames"]) and _are_row_names(
+        cells[:, labels], names[labels] if names else None
+    ):
         row_names = [str(cell) for cell in cells[:, labels]]
         cells, columns = np.delete(cells, labels, 1), np.delete(columns, labels)
         names = names and names[:labels] + names[labels + 1 :]

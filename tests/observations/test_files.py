@@ -179,6 +179,7 @@ def test_encodings(read, encoding, name):
         ("day,1,2,3\nwait,4,5,6\n", "ambiguous"),
         ('a,b\n1,"2\n3,4\n', "quotation marks"),
         ("a,b\n", "empty"),
+        ("rownames\n1\n2\n", "empty"),
         ("", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(128, 256)), "no text"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "old or password-protected Excel"),
