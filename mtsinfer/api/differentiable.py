@@ -57,9 +57,7 @@ class Fit:
         try:
             self.observed, self._output_names = as_observed(observed, 1, list(model.output_names)[:1] or None)
         except InputError as error:
-            raise InputError(
-                f"{error} A LatentModel has one output, never a vector. {NEURAL}"
-            ) from None
+            raise InputError(f"{error} A LatentModel has one output, never a vector. {NEURAL}") from None
         self.values = self.observed[:, 0]
         self._context = _as_context(
             model.context_of(self.values) if context is None else context, len(self.values)

@@ -11,7 +11,7 @@ from mtsinfer.api.differentiable import Fit, deliver
 from mtsinfer.diagnostics import estimates
 from mtsinfer.errors import InputError
 from mtsinfer.options import configure
-from mtsinfer.recursions.newton import Curvature, inverse, positive
+from mtsinfer.recursions.newton import Curvature, alike, inverse, positive
 from mtsinfer.recursions.projections import Box
 from mtsinfer.recursions.settings import Mts, MultilevelMle, PrintedMts, PrintedSts, Sts
 from mtsinfer.recursions.spaces import BoxSpace
@@ -67,6 +67,10 @@ def fit_mle(
     if isinstance(settings, PrintedMts):
         _check_printed_start(settings, box)
     fit = Fit(model, observed, context, method, settings, budget, seed, least=1000 * (len(names) + 1))
+    if len(fit.values) < len(names):
+        raise InputError(
+            f"{len(fit.values)} observations cannot determine {len(names)} parameters. Add more, or give a prior to fit_posterior."
+        )
     space, identity = (
         BoxSpace(box, fit.values),
         {"bounds": [box.lower.tolist(), box.upper.tolist()], "names": names},
@@ -90,7 +94,7 @@ def _conclude(fit: Fit, module: MleModule, box: Box, names: list[str]) -> Estima
     start = module.problem.start
     affordable = max(2**20 // start.conditional.work(start.sample), 256)
     theta, mc_error, curvature = module.conclude(
-        power_of_two(min(fit.closing_draws / (2 * len(names) + 1), affordable), 2, 4096)
+        power_of_two(min(fit.closing_draws / (2 * len(names) + 2), affordable), 2, 4096)
     )
     reach = estimates.check_reach(
         module.tracker.effective_draws, start.sample.values[0], start.conditional.exact
@@ -115,13 +119,15 @@ def _covariance(curvature: Curvature, observations: int) -> Tensor:
 
     The outer product is singular for few observations, and one outlier makes it far too confident.
     """
-    observed, outer = inverse(curvature.information), inverse(positive(curvature.outer, curvature.point))
-    ratios = (outer.diagonal() / observed.diagonal()).sqrt()
-    return (
-        outer
-        if observations >= 20 * len(ratios) and ((ratios > 1 / 1.5) & (ratios < 1.5)).all()
-        else observed
-    )
+    outer = positive(curvature.outer, curvature.point)
+    # Along a curved ridge the scores are exactly dependent, while the curvature only nearly shows it.
+    ridge = _collinearity(outer) > 100 * _collinearity(curvature.information)
+    usable = observations >= 20 * len(outer) and (ridge or alike(outer, curvature.information, 1.5))
+    return inverse(outer if usable else curvature.information)
+
+
+def _collinearity(information: Tensor) -> float:
+    return float((information.diagonal() * inverse(information).diagonal()).max())
 
 
 def _as_box(bounds: Any, names: list[str]) -> tuple[Box, list[str]]:

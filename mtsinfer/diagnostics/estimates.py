@@ -83,8 +83,8 @@ def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
         return Check("reach", measure, None, "pass", "The density is exact, since there is only one latent.")
     if draws < _FEWEST_DRAWS:
         raise InputError(
-            f"{observation} is an outlier that hardly any draw explains, so that its score would be biased. Raise "
-            f"the budget, remove it, or give the model heavier tails. {NEURAL}"
+            f"{observation} is explained by hardly any draw, so that its score would be biased. Raise "
+            f"the budget; if it is an outlier, remove it or give the model heavier tails. {NEURAL}"
         )
     if draws < ENOUGH_DRAWS:
         advice = f"{observation} is explained by few draws, which may bias the answer. Raise the budget."

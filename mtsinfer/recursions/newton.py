@@ -66,6 +66,21 @@ def inverse(information: Tensor) -> Tensor:
     return (result + result.T) / 2
 
 
+def alike(first: Tensor, second: Tensor, factor: float) -> bool:
+    """Whether two information matrices give standard errors within ``factor`` of each other."""
+    ratios = inverse(first).diagonal() / inverse(second).diagonal()
+    return bool((ratios.log().abs() < 2 * math.log(factor)).all())
+
+
+def smaller(first: Tensor, second: Tensor) -> Tensor:
+    """The information that is, in each direction, the smaller of two."""
+    size = first.diagonal().sqrt()
+    factor = size[:, None] * torch.linalg.cholesky(first / size / size[:, None])
+    half = torch.linalg.solve_triangular(factor, second, upper=False)
+    values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
+    return positive(factor @ (vectors * values.clamp(max=1.0)) @ (factor @ vectors).T, size)
+
+
 def newton_step(information: Tensor, gradient: Tensor, point: Tensor, box: Box) -> Tensor:
     """The step to the maximum of the quadratic model within the box: a projection in the information's metric."""
     step = inverse(information) @ gradient

@@ -90,7 +90,7 @@ class LogJoint:
         """A search tries θ at which a model may raise, as for a covariance that is not positive. Those are out."""
         try:
             return self._likelihood.value(theta)
-        except (torch.linalg.LinAlgError, ValueError):
+        except ValueError:
             if len(theta) == 1:
                 return theta.new_full((1,), -torch.inf)
             return torch.cat([self._value(half) for half in theta.chunk(2)])

@@ -23,12 +23,16 @@ _NEGLIGIBLE = 7.0
 
 
 class Start(NamedTuple):
-    """``modes`` are the distinct maxima, the highest first. ``sample`` stands for the observations."""
+    """``modes`` are the distinct maxima, the highest first. ``sample`` stands for the observations.
+
+    ``efficiency`` is the share of the draws that count for a typical observation.
+    """
 
     conditional: Conditional
     estimator: Estimator
     sample: Sample
     modes: list[Curvature]
+    efficiency: float
 
 
 def find_start(
@@ -62,6 +66,12 @@ def find_start(
                 found.append(climb(objective, point, space.box, reach, lambda: model.spent + cost <= limit))
         return _distinct(found)
 
+    def batch(conditional: Conditional, sample: Sample, plenty: int) -> int:
+        # A likelihood from a handful of effective draws has maxima that belong to those draws.
+        needed = min(8 * plenty / pilot.efficiency[conditional.pivot.index], budget / (50 * (dim + 4)))
+        cheap = min(plenty * budget / (300 * (dim + 4)), plenty**2 * 2**14 / conditional.work(sample), 512)
+        return 1 if conditional.exact else power_of_two(max(needed, cheap), 8, 4096)
+
     first, last = _explore(model, space, condensed(sample, 16), budget // 10)
     try:
         pilot = pilot_at(last[0], min(checks, 128))
@@ -72,27 +82,27 @@ def find_start(
     if budget >= 8000 and len(pilot.candidates) > 1:
         with suppress(InputError):
             conditional = pilot.choose("auto")[0]
-    count = _batch(conditional, few, budget / (300 * (dim + 4)), 2**14)
-    objective = LogJoint(SimulatedLikelihood(conditional, few, min(count, 32)), space)
+    count = batch(conditional, few, 1)
+    likelihood = SimulatedLikelihood(conditional, few, count)
+    objective, generations = LogJoint(likelihood, space), min(4 * dim, budget // (240 * count) - 1)
     # The rough likelihood is blind to observations that a θ makes impossible.
-    generations = min(3 * dim, budget // (360 * min(count, 32)) - 1)
-    if generations >= 0:
+    if generations >= 0 and (likelihood.at(space.theta(last[0])[0], few).density == 0).any():
         last = evolve(
             objective.value, torch.cat([last[:8], first[:4]]), space.propose, space.box, 12, generations
         )[1]
     others = torch.cat([_mirrored(space, last[0], objective, budget // (50 * count)), first[: climbs - 1]])
     modes = climb_all(conditional, few, count, torch.cat([last[:1], others]), model.spent + budget // 6)
 
-    conditional, chosen = pilot_at(modes[0].point, checks).choose(estimator)
+    pilot = pilot_at(modes[0].point, checks)
+    conditional, chosen = pilot.choose(estimator)
     theta = space.theta(modes[0].point)[0]
-    count = _batch(conditional, few, budget / (150 * (dim + 4)), 2**16)
-    likelihood = SimulatedLikelihood(conditional, sample, count)
-    sample = condensed_enough(sample, lambda points: likelihood.scores(theta, points))
-    count = _batch(conditional, sample, count, 2**16)
+    likelihood = SimulatedLikelihood(conditional, sample, batch(conditional, few, 2))
+    sample = condensed_enough(sample, lambda points: likelihood.at(theta, points).ratio[0])
+    count = batch(conditional, sample, 2)
     modes = climb_all(
         conditional, sample, count, torch.stack([mode.point for mode in modes]), model.spent + budget // 12
     )
-    return Start(conditional, chosen, sample, modes)
+    return Start(conditional, chosen, sample, modes, pilot.efficiency[conditional.pivot.index])
 
 
 def _explore(model: CheckedModel, space: BoxSpace, sample: Sample, budget: int) -> tuple[Tensor, Tensor]:
@@ -101,11 +111,15 @@ def _explore(model: CheckedModel, space: BoxSpace, sample: Sample, budget: int) 
     initial = min(8 * size, budget // (2 * count))
     generations = min(5 + 12 * dim, (budget // count - initial) // size)
     objective = LogJoint(RoughLikelihood(model, sample, count), space)
-    return evolve(objective.value, space.propose(initial), space.propose, space.box, size, generations)
+    ends = torch.stack([space.box.lower, space.box.upper])
+    margins = (ends.abs() / 2).clamp(min=0.25).minimum((ends[1] - ends[0]) / 4)
 
+    def value(points: Tensor) -> Tensor:
+        # A model is often degenerate on a bound, so a crude fit is held back from it.
+        barrier = ((points[:, None] - ends).abs() / margins).nan_to_num(1.0).clamp(max=1.0).log()
+        return objective.value(points) + barrier.sum((1, 2))
 
-def _batch(estimator: Conditional, sample: Sample, size: float, work: int) -> int:
-    return 1 if estimator.exact else power_of_two(min(size, max(work / estimator.work(sample), 32)), 8, 512)
+    return evolve(value, space.propose(initial), space.propose, space.box, size, generations)
 
 
 def _mirrored(space: BoxSpace, point: Tensor, objective: LogJoint, most: int) -> Tensor:

@@ -45,7 +45,9 @@ class Tracker(NamedTuple):
 
     def moved(self, change: Tensor) -> "Tracker":
         """Carry ρ along a step ``(P, d)`` in θ. A density that has fallen would otherwise stall its tracker."""
-        shift = (self.score * change[:, None]).sum(-1).clamp(-30, 1)
+        # A score that rests on one draw says nothing of how the density changes.
+        trust = (1 - 4 * self.concentration).clamp(min=0)
+        shift = (trust * (self.score * change[:, None]).sum(-1)).clamp(-30, 0.1)
         return self._replace(log_density=self.log_density + shift)
 
     @property

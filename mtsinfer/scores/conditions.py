@@ -132,7 +132,6 @@ def distribution_fault(
 ) -> str | None:
     """Compare the estimated density's integrals with the frequencies of ``count`` simulated outputs."""
     model, groups, bins = estimator.model, 32, 16
-    context = None if context is None else context[-1:]
     outputs = model.output(model.sample(theta[None], count)[0].unbind(-1), theta[None], context).sort().values
     if not outputs.isfinite().all():
         return "some simulated outputs are not finite"

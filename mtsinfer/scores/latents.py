@@ -125,7 +125,9 @@ class RowWise:
         points = stacked(x)
         shape = torch.broadcast_shapes(points.shape[:-1], self._theta.shape[:-1])
         flat = (values.expand(*shape, -1).reshape(shape.numel(), -1) for values in (points, self._theta))
-        return torch.vmap(lambda point, row: function(self._single(row), point.unbind()))(*flat).reshape(shape)
+        return torch.vmap(lambda point, row: function(self._single(row), point.unbind()))(*flat).reshape(
+            shape
+        )
 
 
 def as_latent(given: Any) -> Factored | Joint:

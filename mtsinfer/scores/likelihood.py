@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from mtsinfer.recursions.newton import Slope
-from mtsinfer.scores.batch import Sample
+from mtsinfer.scores.batch import Batch, Sample
 from mtsinfer.scores.conditional import Conditional
 from mtsinfer.scores.model import CheckedModel
 
 # How far below the least likely observation one is put that no draw reached.
 _MISSED = 30.0
+# The rough likelihood is too crude to count for more observations than this.
+_TRUSTED = 24
 
 
 class SimulatedLikelihood:
@@ -37,10 +39,10 @@ class SimulatedLikelihood:
             weighted.mT @ batch.ratio,
         )
 
-    def scores(self, theta: Tensor, sample: Sample) -> Tensor:
-        """``(T, d)`` for other observations, at one θ."""
+    def at(self, theta: Tensor, sample: Sample) -> Batch:
+        """The batch for any observations at one θ."""
         with _replaying(self._seed):
-            return self._estimator.batch(theta[None], sample, self._count, shared=True).ratio[0]
+            return self._estimator.batch(theta[None], sample, self._count, shared=True)
 
 
 class RoughLikelihood:
@@ -62,7 +64,7 @@ class RoughLikelihood:
         # The square makes a wide miss cost more than a wide distribution gains.
         total = (kernel.square().mean(-1).log() - width[..., 0].log()) @ sample.weights
         possible = model.log_prob(x.unbind(-1), theta[:, None]).isfinite().all(-1)
-        return finite_or_lowest(total.where(possible, -torch.inf))
+        return finite_or_lowest(total.where(possible, -torch.inf)) * min(_TRUSTED / sample.total, 1.0)
 
 
 def log_likelihood(log_density: Tensor, weights: Tensor) -> Tensor:

@@ -36,6 +36,11 @@ class CheckedModel:
                 return getattr(self._model, method)(*arguments)
         except NotImplementedError as error:
             raise InputError(f"The model's {method} is not implemented. Write latent and output.") from error
+        except (torch.linalg.LinAlgError, ValueError) as error:
+            raise InputError(
+                f"The model's {method} raised {type(error).__name__}: {error}. Check that the bounds or the prior "
+                "have one entry for each parameter, and allow only values at which the model is defined."
+            ) from error
 
     def latent(self, theta: Tensor) -> Factored | Joint | RowWise:
         """The latent distribution at θ ``(..., d)``. Use it under :meth:`guarded`."""
@@ -56,7 +61,7 @@ class CheckedModel:
 
     def sample(self, theta: Tensor, count: int) -> Tensor:
         """``(P, count, n)`` independent draws from the model's own sampler, for θ ``(P, d)``."""
-        with self.guarded(), torch.no_grad():
+        with unchecked(widen=True), torch.no_grad():
             x = self.latent(theta[:, None]).sample(len(theta), count)
         self.spent += len(theta) * count
         return x

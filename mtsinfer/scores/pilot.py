@@ -21,6 +21,8 @@ _MOST_CANDIDATES = 4
 class Pilot:
     """Tries the latent coordinates as pivots at one θ. ``candidates`` are the monotone ones, the least noisy first.
 
+    ``efficiency`` holds, by pivot, the share of the draws that count for a typical observation.
+
     Args:
         pivot: the only coordinate to try.
         count: how many draws each check may spend.
@@ -48,57 +50,55 @@ class Pilot:
         if not usable:
             raise self._refusal()
         widest = sorted(usable, key=lambda found: -found[1])[:_MOST_CANDIDATES]
-        self.candidates = [Conditional(model, found) for found, _ in widest]
-        if len(self.candidates) > 1:
-            self.candidates.sort(key=self._noise)
+        candidates = [Conditional(model, found) for found, _ in widest]
+        self.efficiency = {each.pivot.index: self._efficiency(each) for each in candidates}
+        self.candidates = sorted(
+            candidates,
+            key=lambda each: -self.efficiency[each.pivot.index] * (1.5 if each.pivot.affine else 1),
+        )
 
     def choose(self, estimator: str) -> tuple[Conditional, Estimator]:
         """The best pivot that passes every check, as a conditional estimator and as the kind that was asked for.
 
         "auto" takes the conditional one, GLR's conditional expectation, wherever its density can be normalized.
         """
-        theta, count = self._theta, min(self._count, 512)
         for conditional in self.candidates:
-            fault = conditions.gradient_fault(conditional, theta, self._box, self._contexts(count), count)
-            if fault is None:
-                fault = conditions.marginal_fault(conditional, self._x, theta)
-                if fault is None:
-                    fault = conditions.distribution_fault(
-                        conditional, theta, self._sample_context(), self._count
-                    )
-                    if fault is None and estimator != "glr":
-                        return conditional, conditional
-                    tries_glr = fault is None
-                else:
-                    tries_glr = estimator != "conditional"
-                if tries_glr:
-                    glr = Glr(self._model, conditional.pivot)
-                    boundary = conditions.boundary_fault(glr, self._x[:16], theta, self._contexts(16))
-                    if boundary is None:
-                        return conditional, glr
-                    fault = boundary if fault is None else f"{fault}, and {boundary}"
-            self._faults[conditional.pivot.index] = str(fault)
+            found = self._checked(conditional, estimator)
+            if not isinstance(found, str):
+                return conditional, found
+            self._faults[conditional.pivot.index] = found
         raise self._refusal()
 
-    def _noise(self, estimator: Conditional) -> float:
-        """The mean over the observations of the share of one draw in their densities, weighed by the cost."""
-        batch = estimator.batch(self._theta[None], self._sample, min(self._count // 2, 256), gradient=False)
-        concentration = (batch.square / batch.density.square()).nan_to_num(1.0)
-        return float(concentration.mean()) * (1.0 if estimator.pivot.affine else 1.5)
+    def _checked(self, conditional: Conditional, estimator: str) -> Estimator | str:
+        theta, count = self._theta, min(self._count, 512)
+        if fault := conditions.gradient_fault(conditional, theta, self._box, self._contexts(count), count):
+            return fault
+        unnormalized = conditions.marginal_fault(conditional, self._x, theta)
+        if unnormalized is None:
+            if fault := conditions.distribution_fault(conditional, theta, self._contexts(1), self._count):
+                return fault
+            if estimator != "glr":
+                return conditional
+        elif estimator == "conditional":
+            return unnormalized
+        glr = Glr(self._model, conditional.pivot)
+        fault = conditions.boundary_fault(glr, self._x[:16], theta, self._contexts(16))
+        return glr if fault is None else ", and ".join(filter(None, [unnormalized, fault]))
 
-    def _sample_context(self) -> Tensor | None:
-        return None if self._sample.context is None else self._sample.context[0]
+    def _efficiency(self, estimator: Conditional) -> float:
+        if estimator.exact:
+            return 1.0
+        count = min(self._count // 2, 512)
+        batch = estimator.batch(self._theta[None], self._sample, count, gradient=False)
+        concentration = (batch.square / batch.density.square()).nan_to_num(1.0)[0]
+        return self._sample.total / float(count * concentration @ self._sample.weights)
 
     def _contexts(self, count: int) -> Tensor | None:
-        context = self._sample_context()
-        return None if context is None else context[torch.linspace(0, len(context) - 1, count).long()]
+        context = self._sample.context
+        return None if context is None else context[0, torch.linspace(context.shape[1] - 1, 0, count).long()]
 
     def _refusal(self) -> InputError:
-        outputs = self._model.output(
-            self._x.unbind(-1),
-            self._theta[None],
-            None if self._sample.context is None else self._sample.context[0, -1:],
-        )
+        outputs = self._model.output(self._x.unbind(-1), self._theta[None], self._contexts(1))
         if len(outputs.unique()) < len(outputs) and outputs.isfinite().all():
             return InputError(
                 f"The model's output is discrete, or repeats a value, so that it has no density. {NEURAL}"

@@ -30,7 +30,9 @@ def quantile(part: Any, z: Tensor) -> Tensor:
     if kind is families.StudentT:
         values = part.loc - part.scale * z.sign() * _special("stdtrit", part.df, tail)
     elif kind is families.Beta:
-        values = _special("betaincinv", part.concentration1, part.concentration0, share).clamp(1e-300, 1 - 2**-52)
+        values = _special("betaincinv", part.concentration1, part.concentration0, share).clamp(
+            1e-300, 1 - 2**-52
+        )
     else:
         values = part.icdf(share.clamp(2**-52, 1 - 2**-52))
     return values.where(z.abs() <= RESOLVED, torch.nan)

@@ -92,12 +92,7 @@ class LindleyQueue(LatentModel):
         return torch.stack(times[1:], -1)
 
 
-def simulated_observations(model: LatentModel, theta: list[float], count: int, seed: int = 0) -> Tensor:
-    """``(count, 1)`` observations of a shipped model at ``theta``, for the experiments."""
-    truth = torch.tensor([list(theta)], dtype=torch.float64)
-    with seeded(seed, "observations"):
-        return (
-            model.series(truth, count).T
-            if isinstance(model, LindleyQueue)
-            else model(truth.expand(count, -1))
-        )
+def queue_observations(theta: list[float], count: int, seed: int = 0) -> Tensor:
+    """``(count, 1)`` times in system of the default :class:`LindleyQueue`, for its experiment."""
+    with seeded(seed, "queue observations"):
+        return LindleyQueue().series(torch.tensor([theta], dtype=torch.float64), count).T

@@ -15,6 +15,7 @@ from mtsinfer.recursions.schedules import StepSizes
 from mtsinfer.recursions.spaces import BoxSpace
 from mtsinfer.recursions.start import Start
 from mtsinfer.recursions.trackers import Tracker
+from mtsinfer.scores.glr import Glr
 from mtsinfer.scores.model import CheckedModel
 from mtsinfer.seeding import seeded
 from mtsinfer.simulation.folder import RunFolder
@@ -41,6 +42,12 @@ class Problem:
     budget: int
     first_budget: int
     limit: int
+
+    def readiness(self, tracker: Tracker) -> float:
+        """The share of its step that the answer may take. A score from one or two draws can be wild, so it waits."""
+        if self.start.estimator.exact or isinstance(self.start.estimator, Glr):
+            return 1.0
+        return min(max((float(tracker.effective_draws.min()) - 1.5) / 3, 0.01), 1.0)
 
 
 class RecursionModule(LightningModule):

@@ -8,7 +8,16 @@ from torch import Tensor
 from mtsinfer.recursions import printed
 from mtsinfer.recursions.averaging import averaged_estimate
 from mtsinfer.recursions.budgets import DoublingSizes, mle_split, precise_enough
-from mtsinfer.recursions.newton import Curvature, difference_reach, inside, inverse, measure, newton_step
+from mtsinfer.recursions.newton import (
+    Curvature,
+    difference_reach,
+    inside,
+    inverse,
+    measure,
+    newton_step,
+    positive,
+    smaller,
+)
 from mtsinfer.recursions.sample_sizes import SampleSizes
 from mtsinfer.recursions.settings import Mts, MultilevelMle, PrintedMts
 from mtsinfer.recursions.trackers import ENOUGH_DRAWS, Tracker
@@ -57,13 +66,14 @@ class MleModule(RecursionModule):
             step = SLOW.size(k) * newton_step(self.information, tracked, self.theta, self.box)
             # No step goes further than the likelihood can be trusted to be quadratic.
             length = (step @ self.information @ step).sqrt() / max(0.5, 0.1 * math.sqrt(self.sample.total))
-            theta = inside(self.box, self.theta, step / length.clamp(min=1.0), 0.5)
+            step = self.problem.readiness(self.tracker) * step / length.clamp(min=1.0)
+            theta = inside(self.box, self.theta, step, 0.5)
             self.tracker, self.theta = self.tracker.moved((theta - self.theta)[None]), theta
-        spare = (self.problem.limit - self.problem.model.spent) // (10 * (2 * len(self.theta) + 1))
-        if k in (8, 24, 64) and spare >= 64:
-            self.information = self.curvature(
-                self.theta, power_of_two(min(2 * count, spare), 64, 1024)
-            ).information
+        spare = (self.problem.limit - self.problem.model.spent) // (20 * (len(self.theta) + 1))
+        doubtful = k in (40, 52, 80, 112) and self.tracker.effective_draws.min() < 10 * ENOUGH_DRAWS
+        if (k in (WARM_UP + 2, 12, 24, 64) or doubtful) and spare >= 8:
+            count = power_of_two(min(max(count, 64 / self.problem.start.efficiency), spare), 8, 2048)
+            self.information = self._measured(self.theta, count).information
         return row
 
     def scores(self, k: int, count: int) -> tuple[Tensor, Tensor] | None:
@@ -96,12 +106,25 @@ class MleModule(RecursionModule):
         )
 
     def conclude(self, count: int) -> tuple[Tensor, Tensor, Curvature]:
-        """The estimate, its Monte Carlo error, and the curvature there from (2d + 1) · ``count`` more draws."""
+        """The estimate, its Monte Carlo error, and the curvature there from (2d + 2) · ``count`` more draws."""
         near = inside(self.box, self.theta, self._averaged(self.information)[0] - self.theta, 0.5)
-        curvature, scores = self.curvature(near, count), self.tracker.score[0]
-        # The tracker has seen far more draws than this last batch.
-        curvature = curvature._replace(outer=scores.T * self.sample.weights @ scores)
+        curvature = self._measured(near, count)
         return *self._averaged(curvature.information), curvature
+
+    def _measured(self, theta: Tensor, count: int) -> Curvature:
+        """The curvature, with the outer product from the tracker, which has seen far more draws.
+
+        An observation that rests on a few draws shows the curvature of those draws, which is too large. Noise
+        makes the outer product too large as well, so then the smaller of the two is the better.
+        """
+        curvature, scores = self.curvature(theta, count), self.tracker.score[0]
+        information, outer = curvature.information, scores.T * self.sample.weights @ scores
+        conditional = self.problem.start.conditional
+        if self.sample.total >= 10 * len(theta) and not conditional.exact:
+            batch = conditional.batch(theta[None], self.sample, count, gradient=False)
+            if not (batch.density.square() > ENOUGH_DRAWS * batch.square).all():
+                information = smaller(information, positive(outer, theta))
+        return curvature._replace(outer=outer, information=information)
 
     def _averaged(self, information: Tensor) -> tuple[Tensor, Tensor]:
         rows = torch.stack(self.history[WARM_UP:])

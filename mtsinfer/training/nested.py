@@ -61,8 +61,11 @@ class NestedModule(VariationalModule):
         self.outer = len(self.theta)
         self.tracker = Tracker.empty(self.theta, len(self.sample))
         least = self.family.least_iterations
-        first = power_of_two(problem.first_budget / (self.outer * least * 16), 2, 32)
-        largest = power_of_two(2**21 / (self.outer * self.estimator.work(self.sample)), 128, 4096)
+        each = problem.first_budget / (self.outer * least)
+        first = power_of_two(max(min(each / 16, 32), min(each / 3, 4 / problem.start.efficiency)), 2, 1024)
+        largest = power_of_two(
+            2**21 / (self.outer * self.estimator.work(self.sample)), max(128, 4 * first), 4096
+        )
         first *= 4 if isinstance(self.estimator, Glr) else 1
         self.sizes = settings.sizes or DoublingSizes(
             first, least // 2, 1 if self.estimator.exact else largest
@@ -92,7 +95,11 @@ class NestedModule(VariationalModule):
         if k > WARM_UP:
             log_prior, gradients = self.space.chain(points, scores)
             # An exact gradient has no noise for the steps to average out.
-            size = 0.5 if self.estimator.exact and k < 48 else SLOW.size(k)
+            size = (
+                0.5
+                if self.estimator.exact and k < 48
+                else SLOW.size(k) * self.problem.readiness(self.tracker)
+            )
             self.family.step(log_likelihood(source[1], self.sample.weights) + log_prior, gradients, size)
         self.average = {
             name: value.lerp(self.state[name], min(5 / k, 1.0)) for name, value in self.average.items()
@@ -106,7 +113,7 @@ class NestedModule(VariationalModule):
         if draws == 0:
             return True
         if self.estimator.exact:
-            return k >= 4 * self.family.least_iterations or self.movement() < tolerance
+            return k >= self.family.least_iterations + 192 or self.movement() < tolerance
         return draws >= 2 * ENOUGH_DRAWS and precise_enough(
             self.movement(), 2 * tolerance, work, self.problem.budget
         )
@@ -118,11 +125,14 @@ class NestedModule(VariationalModule):
         modes, kind, budget = self.problem.start.modes, self.settings.family, self.problem.first_budget
         best, dim = modes[0], len(modes[0].point)
         # Many observations cost more, and make the posterior Gaussian, for which few outer samples are exact.
-        plenty = min(2 * budget**0.25, 2**13 / len(self.sample))
+        useful = budget * (4 if self.estimator.exact else self.problem.start.efficiency)
+        plenty = min(2 * budget**0.25, 2**13 / len(self.sample), useful / 1024)
         least = power_of_two(8 * dim - 1, 8, 2**20)
         if kind == "iaf":
             return Autoregressive(
-                best.point, laplace(best), power_of_two(4 * budget**0.25, least, max(least, 256))
+                best.point,
+                laplace(best),
+                power_of_two(min(4 * budget**0.25, useful / 2048), least, max(least, 256)),
             )
         noise = outer_noise(power_of_two(plenty, least, max(least, 64)), dim)
         if kind == "diagonal":
@@ -132,15 +142,17 @@ class NestedModule(VariationalModule):
         if kind == "gaussian":
             return Gaussians(around([best], split=False), noise)
         components = len(modes) * (2 * dim + 1)
-        cost = components * least * Gaussians.least_iterations * (2 if self.estimator.exact else 8)
-        if components <= _MOST_COMPONENTS and cost <= budget and self._skewed(outer_noise(2 * least, dim)):
+        cost = components * least * Gaussians.least_iterations * 6
+        if components <= _MOST_COMPONENTS and cost <= useful and self._skewed(outer_noise(2 * least, dim)):
             return Gaussians(around(modes, split=True), outer_noise(max(least, len(noise) // 2), dim))
         return Gaussians(around(modes, split=False), noise)
 
     def _skewed(self, noise: Tensor) -> bool:
         start = self.problem.start
         best, factor = start.modes[0], laplace(start.modes[0])
-        likelihood = SimulatedLikelihood(start.conditional, self.sample, 32)
+        likelihood = SimulatedLikelihood(
+            start.conditional, self.sample, power_of_two(12 / start.efficiency, 16, 256)
+        )
         points = best.point + torch.cat([noise.new_zeros(1, noise.shape[1]), noise]) @ factor.T
         gradients = LogJoint(likelihood, self.space).slope(points).gradient @ factor
         return not (gradients[1:] - gradients[0] + noise).square().mean().sqrt() < _SKEWED

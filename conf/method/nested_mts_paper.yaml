@@ -1,0 +1,1 @@
+name: nested_mts_paper

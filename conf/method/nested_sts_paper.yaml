@@ -1,0 +1,1 @@
+name: nested_sts_paper

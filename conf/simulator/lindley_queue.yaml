@@ -1,0 +1,2 @@
+_target_: mtsinfer.simulators.LindleyQueue
+arrival_rate: 0.5

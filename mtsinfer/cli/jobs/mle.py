@@ -1,0 +1,39 @@
+"""Finds a maximum likelihood estimate."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from mtsinfer.api.mle import fit_mle
+from mtsinfer.cli import build
+from mtsinfer.cli.messages import describe
+from mtsinfer.cli.usage import refuse_unknown_settings
+from mtsinfer.errors import InputError
+
+# Settings of the other jobs that would be ignored here, with the values that mean "not set".
+_UNUSED = {"prior": None, "summary": None, "table": None, "executor": None, "workers": 1, "batched": True}
+
+
+def run(config: DictConfig, folder: Path) -> str:
+    refuse_unknown_settings(config, "bounds", "context")
+    for key, unset in _UNUSED.items():
+        if (build.setting(config, key) or unset) != unset:
+            raise InputError(f"Maximum likelihood takes no {key}. Remove it.")
+    model, bounds = build.simulator(config), build.setting(config, "bounds")
+    if not bounds:
+        raise InputError("There are no bounds. Give each parameter its own, as in 'bounds.rate=[0,5]'.")
+    method, options = build.method(config)
+    estimate = fit_mle(
+        model,
+        build.observed(config, model),
+        bounds,
+        budget=config.budget,
+        seed=config.seed,
+        method=method,
+        options=options,
+        context=build.setting(config, "context"),
+        output_dir=folder,
+        resume=config.resume,
+        trainer=build.trainer(config, folder),
+    )
+    return describe(estimate)
