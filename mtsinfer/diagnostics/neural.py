@@ -99,7 +99,7 @@ def _check_likelihood(fit: Evidence, near: Tensor) -> Check:
 
 def _check_posterior(fit: Evidence, free: Tensor, log_q: Tensor) -> Check:
     count = int(min(len(free), max(500, 400_000 / fit.likelihood.evaluation_cost)))
-    weights = (sum(fit.target.log_densities(free[:count])) - log_q[:count]).softmax(0)
+    weights = (fit.target.log_density(free[:count]) - log_q[:count]).softmax(0)
     share = effective_size(weights) / count
     largest = np.sort(weights.numpy())[-round(3 * count**0.5) - 1 :]
     excesses = largest[largest > largest[0]] - largest[0]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer.flows.mixture import Mixture, fit_mixture, parameters_per_component
+from mtsinfer.flows.region import Region, free_log_prior
 from mtsinfer.priors import Prior
 
 # Draws from the prior find modes that the mixture has lost, and widened ones its tails.
@@ -32,13 +33,11 @@ class Draws(NamedTuple):
 class Target:
     prior: Prior
     log_likelihood: Callable[[Tensor], Tensor]
+    region: Region | None = None
 
-    def log_densities(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """The prior's log density in the unconstrained coordinates, and the log-likelihood."""
-        theta, log_slope = self.prior.support.constrain(free)
-        theta = self.prior.support.round_inside(theta, torch.float64)
-        log_likelihood = self.log_likelihood(theta).nan_to_num(-1e30, -1e30, -1e30)
-        return self.prior.log_prob(theta) + log_slope, log_likelihood
+    def log_density(self, free: Tensor) -> Tensor:
+        """log(prior × likelihood), up to a constant. Differentiable."""
+        return self._log_densities(free, 1.0)[1]
 
     @torch.no_grad()
     def draw(self, mixture: Mixture | None, count: int, power: float) -> Draws:
@@ -46,14 +45,14 @@ class Target:
         from_prior = count if mixture is None else round(count * _FROM_PRIOR)
         free = self.prior.support.unconstrain(self.prior.sample(from_prior))
         if mixture is None:
-            return Draws(free, power * self.log_densities(free)[1])
+            log_prior, log_target = self._log_densities(free, power)
+            return Draws(free, (log_target - log_prior).nan_to_num(-1e30, -1e30, -1e30))
         wider, widened = mixture.widened(1 + 1.5 / math.sqrt(free.shape[1])), round(count * _WIDENED)
         free = torch.cat([free, wider.sample(widened), mixture.sample(count - from_prior - widened)])
-        log_prior, log_likelihood = self.log_densities(free)
+        log_prior, log_target = self._log_densities(free, power)
         shares = free.new_tensor([_FROM_PRIOR, _WIDENED, 1 - _FROM_PRIOR - _WIDENED]).log()[:, None]
         log_proposal = (shares + torch.stack([log_prior, wider.log_prob(free), mixture.log_prob(free)])).logsumexp(0)
-        log_weights = log_prior + power * log_likelihood - log_proposal
-        return Draws(free, log_weights.nan_to_num(-1e30, -1e30, -1e30))
+        return Draws(free, (log_target - log_proposal).nan_to_num(-1e30, -1e30, -1e30))
 
     def approach(self, mixture: Mixture | None, count: int, power: float, components: int = 16) -> Mixture:
         """Move ``mixture`` to the target in stages, each as long as the weights can bear."""
@@ -69,6 +68,11 @@ class Target:
                 break
         assert mixture is not None
         return mixture
+
+    def _log_densities(self, free: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        theta, log_prior = free_log_prior(self.prior, free)
+        log_target = log_prior + power * self.log_likelihood(theta).nan_to_num(-1e30, -1e30, -1e30)
+        return log_prior, log_target - self.region.doubt(free, log_prior) if self.region else log_target
 
 
 def effective_size(weights: Tensor) -> float:

@@ -1,6 +1,7 @@
 """The default round: the likelihood by SOAP near the posterior, the posterior by weighted forward KL."""
 
 import copy
+import dataclasses
 import math
 import os
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from mtsinfer.flows.importance import Draws, affordable_components
 from mtsinfer.flows.mixture import fit_mixture, parameters_per_component
 from mtsinfer.flows.posterior import PosteriorFlow
+from mtsinfer.flows.region import Region
 from mtsinfer.flows.surrogate import Surrogate
 from mtsinfer.training.neural import Block, NeuralRound, Problem, held_out
 from mtsinfer.training.neural_state import NeuralState
@@ -18,9 +20,8 @@ from mtsinfer.training.soap import Soap
 
 E = lambda name, value: float(os.environ.get(name, value))
 _FAST_RATE, _SLOW_RATE = E("LR", 6e-3), 2e-3
-# Simulations far from the posterior get this share of the training, so that the flow stays sane there too.
-_FAR_SHARE = E("FAR", 0.1)
 _BLOCK = 25
+_SIZES = (1, 5, 16, 48)
 # A fall of the held-out loss counts as a gain from this many nats for all the observations together.
 _GAIN = 0.005
 
@@ -34,7 +35,9 @@ class DefaultRound(NeuralRound):
     def __init__(self, problem: Problem, state: NeuralState, work: float, last: bool) -> None:
         super().__init__(problem, state, PosteriorFlow(problem.prior.support.free_dim, layers=2), paper=False)
         self.work, self.last = work, last
-        self.attention = attention(problem, state)
+        region = None if state.widened is None else Region(problem.prior, state.widened)
+        self.target = dataclasses.replace(self.target, region=region)
+        self.attention = region.attention(state.theta) if region else torch.ones_like(state.theta[:, 0])
         problem.adapt(self.likelihood, state.theta, state.outputs, self.attention)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
@@ -58,9 +61,12 @@ class DefaultRound(NeuralRound):
         batch = int(min(growth * max(E("B", 1500) / (state.outputs.shape[1] + 3), 24), float(chances.sum()) / 2 + 8))
         steps = max(round(E("S", 280) * self.work / growth), 5)
 
-        def test_loss(likelihood: Surrogate) -> float:
+        def test_losses(likelihood: Surrogate) -> Tensor:
             with torch.no_grad():
-                return -float(likelihood.log_probs(test).cpu().double() @ test_weights / test_weights.sum())
+                return -likelihood.log_probs(test).cpu().double() * test_weights / test_weights.mean()
+
+        def test_loss(likelihood: Surrogate) -> float:
+            return float(test_losses(likelihood).mean())
 
         # The average of recent iterates is what is tested and kept: it lacks the noise of the steps.
         average = copy.deepcopy(self.likelihood)
@@ -88,7 +94,8 @@ class DefaultRound(NeuralRound):
         if self.last:
             best.restore(average)
             average.flow.transform.forget()
-            if test_loss(average) < best.loss:
+            gains = test_losses(average) - test_losses(self.likelihood)
+            if gains.mean() < min(gains.std() / len(gains) ** 0.5, 0.02):
                 self.likelihood.flow.transform.forget()
 
     def _weighted_draws(self) -> Draws:
@@ -110,10 +117,18 @@ class DefaultRound(NeuralRound):
             with torch.no_grad():
                 return -float(density.log_prob(draws.free[testing]) @ weights[testing] / weights[testing].sum())
 
-        sizes = {affordable_components(chances, points.shape[1], most) for most in ((1, 4, 16, 48) if self.last else (16,))}
-        self.posterior.start_from(min((fit_mixture(points, chances, size, 30 if self.last else 8) for size in sorted(sizes)), key=test_loss))
+        base, loss = None, math.inf
+        for size in sorted({affordable_components(chances, points.shape[1], most) for most in (_SIZES if self.last else (12,))}):
+            used = slice(None, None, 1 if size in (1, _SIZES[-1]) else max(len(points) // 15_000, 1))
+            mixture = fit_mixture(points[used], chances[used], size, 25 if self.last else 8)
+            gain = loss - test_loss(mixture)
+            if base is None or gain > 0:
+                base, loss = mixture, loss - gain if base else test_loss(mixture)
+            if gain < _GAIN:
+                break
+        self.posterior.start_from(base)
         best = _Best(self.posterior, test_loss(self.posterior), _GAIN / 5)
-        blocks, block = (8, _BLOCK) if self.last else (1, 4)
+        blocks, block = (8, round(_BLOCK * min(self.work, 1)) + 1) if self.last else (1, 2)
         for index in range(blocks):
             rate = _SLOW_RATE * (1 - index / blocks)
             for rows in torch.multinomial(chances, block * 512, True).split(512):
@@ -121,21 +136,9 @@ class DefaultRound(NeuralRound):
             current = test_loss(self.posterior)
             best.offer(current)
             yield "slow", {"loss": current, "rate": rate}
-            if best.waited >= 2:
+            if best.waited >= 2 or loss - best.loss < _GAIN / 5:
                 break
         best.restore(self.posterior)
-
-
-def attention(problem: Problem, state: NeuralState) -> Tensor:
-    """Each simulation's weight in training: 1 where the widened posterior has mass, and less elsewhere."""
-    weights = torch.ones(len(state.theta), dtype=torch.float64)
-    if state.widened is not None:
-        density = state.widened.log_prob(problem.prior.support.unconstrain(state.theta))
-        edge = state.widened.log_prob(state.widened.sample(2000)).quantile(0.005)
-        enough = min(len(weights), max(100, len(weights) // 20))
-        far = density < min(edge, density.topk(enough).values[-1])
-        weights[far] = min(0.99, _FAR_SHARE * int((~far).sum()) / max(int(far.sum()), 1))
-    return weights
 
 
 class _Best:

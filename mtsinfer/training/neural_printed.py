@@ -52,7 +52,7 @@ class PrintedRound(NeuralRound):
             for _ in range(_STEPS):
                 rate = settings.slow_rate * settings.slow_decay ** state.steps["slow"]
                 free, log_q = self.posterior.sample_and_log_prob(_DRAWS)
-                loss = (log_q - sum(self.target.log_densities(free))).mean()
+                loss = (log_q - self.target.log_density(free)).mean()
                 self.descend("slow", loss, rate)
                 total += loss.item()
             yield "slow", {"loss": total / _STEPS, "rate": rate}

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from mtsinfer.diagnostics.neural import Evidence, check_neural_fit
 from mtsinfer.diagnostics.verdicts import Diagnostics
-from mtsinfer.flows.importance import Target
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.results.record import FitRecord
 from mtsinfer.seeding import seeded
@@ -60,7 +59,7 @@ def conclude(module: NeuralRound, output_names: list[str], settings: dict[str, A
     rows = torch.arange(len(state.theta))
     fresh = rows >= state.trained_on[-1]
     evidence = Evidence(
-        target=Target(problem.prior, module.likelihood.log_likelihood),
+        target=module.target,
         likelihood=module.likelihood,
         posterior=module.posterior,
         observed=problem.observed,
