@@ -103,7 +103,7 @@ def _conclude(fit: Fit, module: MleModule, box: Box, names: list[str]) -> Estima
     stderr = covariance.diagonal().sqrt()
     checks = [
         estimates.check_convergence(
-            float((mc_error / stderr).max()), "Monte Carlo error over standard error"
+            float((mc_error / stderr).max()), 0.1, "Monte Carlo error over standard error"
         ),
         reach,
         estimates.check_bounds(theta, stderr, mc_error, box, names),

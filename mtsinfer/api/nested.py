@@ -79,7 +79,7 @@ def fit_nested(
                 return prior.support.constrain(flow.sample(count))[0]
 
             checks = [
-                estimates.check_convergence(module.movement(), "late movement in posterior sds"),
+                estimates.check_convergence(module.movement(), 0.2, "late movement in posterior sds"),
                 _check_fit(flow, module.problem, fit.closing_draws),
                 check_identifiability(draw(4000), prior),
             ]

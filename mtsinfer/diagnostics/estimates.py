@@ -1,5 +1,6 @@
 """The checks of a fit to a differentiable model."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -12,17 +13,16 @@ from mtsinfer.recursions.projections import Box
 from mtsinfer.recursions.trackers import ENOUGH_DRAWS
 from mtsinfer.scores.model import NEURAL
 
-_LARGEST_ERROR = 0.2
 _LARGEST_MISFIT = 0.3
 _FEWEST_DRAWS = 3
 
 
-def check_convergence(error: float, measure: str) -> Check:
+def check_convergence(error: float, limit: float, measure: str) -> Check:
     """``error`` is how much of the answer is due to simulation, in units of its statistical uncertainty."""
-    if error <= _LARGEST_ERROR:
+    if error <= limit:
         return Check("convergence", measure, error, "pass", "A larger budget would hardly change the answer.")
     advice = "The recursion has not converged. Raise the budget."
-    return Check("convergence", measure, min(error, 1e300) if error == error else None, "fail", advice)
+    return Check("convergence", measure, error if math.isfinite(error) else None, "fail", advice)
 
 
 def check_bounds(theta: Tensor, stderr: Tensor, mc_error: Tensor, box: Box, names: Sequence[str]) -> Check:

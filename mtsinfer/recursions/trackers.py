@@ -45,9 +45,8 @@ class Tracker(NamedTuple):
 
     def moved(self, change: Tensor) -> "Tracker":
         """Carry ρ along a step ``(P, d)`` in θ. A density that has fallen would otherwise stall its tracker."""
-        # A score that rests on one draw says nothing of how the density changes.
-        trust = (1 - 4 * self.concentration).clamp(min=0)
-        shift = (trust * (self.score * change[:, None]).sum(-1)).clamp(-30, 0.1)
+        # ρ is hardly let rise: where a wild score raised it, new draws could not outweigh it.
+        shift = (self.score * change[:, None]).sum(-1).clamp(-30, 0.02)
         return self._replace(log_density=self.log_density + shift)
 
     @property

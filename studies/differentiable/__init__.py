@@ -1,0 +1,1 @@
+"""Accuracy, speed and robustness of the fits to differentiable models."""

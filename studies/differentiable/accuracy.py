@@ -1,0 +1,78 @@
+"""Real returns, coverage and false alarms: ``python -m studies.differentiable.accuracy [returns|coverage|alarms]``."""
+
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch.distributions import Uniform
+
+from mtsinfer.api.mle import fit_mle
+from mtsinfer.api.posterior import fit_posterior
+from mtsinfer.observations import read_observations
+from mtsinfer.simulators import ScaleMixture
+from studies.benchmark.runs import peak_megabytes
+from studies.differentiable import exact
+from studies.differentiable.cases import SOLVED
+
+
+def returns() -> None:
+    folder = os.environ.get("MTSINFER_REFERENCE_DATA") or sys.exit(
+        "Set MTSINFER_REFERENCE_DATA to the reference data."
+    )
+    y = read_observations(Path(folder, "real", "sp500_returns.csv"))[:, 0].numpy()
+    rough = np.full(3, 0.02)
+    best = exact.maximum(exact.scale_mixture, y, np.array([0.05, 0.75, 0.5]), rough)
+    scores = exact.scores(exact.scale_mixture, y, best, rough / 100)
+    stderr = np.sqrt(np.linalg.inv(scores.T @ scores).diagonal())
+    for unit, copies in ((1.0, 1), (1e3, 1), (1e-3, 1), (1.0, 10)):
+        units, start = np.array([unit, unit, 1.0]), time.process_time()
+        # The jitter keeps the copies from being ties, and moves the MLE by next to nothing.
+        data = unit * (np.tile(y, copies) + 1e-6 * np.random.default_rng(0).standard_normal(copies * len(y)))
+        fit = fit_mle(ScaleMixture(), data, (units * [-1, 0.05, 0.01], units * [1, 5, 2]))
+        expected = stderr / np.sqrt(copies)
+        error, ratio = (
+            np.abs(fit.theta.numpy() / units - best) / expected,
+            fit.stderr.numpy() / units / expected,
+        )
+        print(
+            f"{len(data)} returns in units of {unit:g}: error {error.max():.1g} standard errors, standard errors off by "
+            f"{np.abs(ratio - 1).max():.2%}, {time.process_time() - start:.1f} s, {peak_megabytes():.0f} MB"
+        )
+
+
+def coverage() -> None:
+    case, covered, flagged = SOLVED["queue"], [], 0
+    for seed in range(200):
+        fit = fit_mle(case.model, case.observations(seed), case.bounds, budget=20_000, seed=seed)
+        table = fit.summary()
+        covered.append((table["2.5%"] < case.truth) & (table["97.5%"] > case.truth))
+        flagged += not fit.diagnostics.ok
+    print(f"Queue, 200 data sets: 95% intervals cover {np.mean(covered, 0)}, and {flagged} fits are flagged")
+
+
+def alarms() -> None:
+    case, prior = SOLVED["scale noise"], Uniform(0.0, 5.0)
+    flagged, errors = 0, []
+    for seed in range(40):
+        y = case.observations(seed)
+        fit = fit_posterior(case.model, prior, y, method="nested_mts", budget=100_000, seed=seed)
+        mean, sd = exact.posterior_moments(
+            exact.scale_noise, y, lambda grid: np.zeros(len(grid)), np.linspace(0, 5, 2001)
+        )
+        errors.append(((fit.summary()[["mean", "sd"]].to_numpy()[0] - np.append(mean, sd)) / sd).tolist())
+        flagged += not fit.diagnostics.ok
+    largest = torch.tensor(errors).abs().amax(0).tolist()
+    print(
+        f"Nested MTS, 40 data sets: {flagged} flagged; largest errors of mean and sd {np.round(largest, 3)} sds"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    studies = {study.__name__: study for study in (returns, coverage, alarms)}
+    for chosen in sys.argv[1:] or studies:
+        studies[chosen]()

@@ -1,0 +1,77 @@
+"""Exact likelihoods by closed form or quadrature, and what follows from them. Nothing here uses mtsinfer."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize, special, stats
+
+LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_SCORES = np.linspace(-12, 12, 321)
+_LOG_WEIGHTS = stats.norm.logpdf(_SCORES) + np.log(_SCORES[1] - _SCORES[0])
+
+
+def scale_noise(y: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    return stats.norm.logpdf(y, 0, np.sqrt(1 + theta[0] ** 2))
+
+
+def location_noise(y: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    return stats.norm.logpdf(y, theta[0])
+
+
+def scale_mixture(y: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    scales = theta[1] * np.exp(theta[2] * _SCORES)
+    logs = -0.5 * ((y[:, None] - theta[0]) / scales) ** 2 - np.log(scales * np.sqrt(2 * np.pi))
+    return special.logsumexp(logs + _LOG_WEIGHTS, 1)
+
+
+def g_and_k(y: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def quantile(z: np.ndarray) -> np.ndarray:
+        return theta[0] + theta[1] * (1 + 0.8 * np.tanh(theta[2] * z / 2)) * (1 + z**2) ** theta[3] * z
+
+    low, high = np.full_like(y, -40.0), np.full_like(y, 40.0)
+    for _ in range(55):
+        middle = (low + high) / 2
+        below = quantile(middle) < y
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return stats.norm.logpdf(low) - np.log(quantile(low + 1e-20j).imag / 1e-20)
+
+
+def lindley_queue(y: np.ndarray, theta: np.ndarray, arrival_rate: float = 0.5) -> np.ndarray:
+    """The density of each time in system given the one before: no wait, or a wait up to the shorter of the two."""
+    previous, service = np.append(0.0, y[:-1]), stats.lognorm(theta[1], scale=np.exp(theta[0]))
+    nodes, weights = np.polynomial.legendre.leggauss(96)
+    longest = np.minimum(previous, y)[:, None]
+    waits = longest * (nodes + 1) / 2
+    waiting = (
+        arrival_rate * np.exp(-arrival_rate * (previous[:, None] - waits)) * service.pdf(y[:, None] - waits)
+    )
+    return np.log(np.exp(-arrival_rate * previous) * service.pdf(y) + (waiting * longest / 2) @ weights)
+
+
+def scores(log_density: LogDensity, y: np.ndarray, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """``(T, d)`` by central differences."""
+    differences = [log_density(y, theta + move) - log_density(y, theta - move) for move in np.diag(steps)]
+    return np.stack(differences, -1) / (2 * steps)
+
+
+def maximum(log_density: LogDensity, y: np.ndarray, start: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The MLE near ``start``. ``scale`` is a rough size of its standard errors."""
+
+    def loss(point: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(-log_density(y, start + scale * point).sum(), nan=np.inf))
+
+    simplex = np.vstack([np.zeros(len(start)), 0.5 * np.eye(len(start))])
+    options = {"xatol": 1e-4, "fatol": 1e-7, "initial_simplex": simplex, "maxfev": 3000}
+    return start + scale * optimize.minimize(loss, simplex[0], method="Nelder-Mead", options=options).x
+
+
+def posterior_moments(
+    log_density: LogDensity, y: np.ndarray, log_prior: Callable[[np.ndarray], np.ndarray], *axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior's means and standard deviations, on the grid that evenly spaced ``axes`` span."""
+    grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
+    weights = special.softmax(log_density(y, grid.T[..., None]).sum(-1) + log_prior(grid))
+    mean = weights @ grid
+    return mean, np.sqrt(weights @ (grid - mean) ** 2)
