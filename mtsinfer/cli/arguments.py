@@ -16,13 +16,18 @@ from mtsinfer.errors import InputError
 # A path stays text even where it has only digits.
 _PATHS = ("table", "output_dir")
 _OWN_PROBLEM = {"simulator", "simulator._target_", "simulator._source_", "table"}
+_OPEN = (*GROUPS[1:], "observed", "bounds")
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 
 
 def for_hydra(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """The overrides and the flags to give Hydra."""
     OmegaConf.register_new_resolver("default", _library_default, replace=True)
-    typed = [word for word in arguments if not word.startswith("-") and ("=" in word or word.startswith("~"))]
+    typed = [
+        word
+        for word in arguments
+        if not word.startswith(("-", "=")) and ("=" in word or word.startswith("~"))
+    ]
     flags = [word for word in arguments if word not in typed]
     if flags and not flags[0].startswith("-"):
         raise InputError(
@@ -81,7 +86,7 @@ def _rewrite(override: Override, keys: set[str]) -> list[str]:
     if key in GROUPS and not isinstance(override.value(), dict | list):
         values = override.sweep_string_iterator() if override.is_discrete_sweep() else [value]
         return [f"{key}={','.join(_option(key, each, keys) for each in values)}"]
-    if key.partition(".")[0] in (*GROUPS[1:], "observed") and key != "observed":
+    if key == "context" or (key != "observed" and key.partition(".")[0] in _OPEN):
         # Whatever receives these options knows which exist, so they need no leading +.
         return [f"++{key}={value}"]
     if key == "observed" and isinstance(override.value(), dict | list):

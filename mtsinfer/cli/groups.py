@@ -34,17 +34,16 @@ def option_for(group: str, value: str, chosen: Collection[str]) -> str:
 
     ``chosen`` are the groups that the command line sets, which take precedence over an experiment's file.
     """
-    if value.lower().endswith((".yaml", ".yml")) and value.removesuffix(".yaml") not in _shipped(
-        group, value
-    ):
+    is_yaml = value.lower().endswith((".yaml", ".yml"))
+    if is_yaml and (Path(value).exists() or value.removesuffix(".yaml") not in options(group)):
         content = _read(Path(value).expanduser())
         node = _experiment(content, chosen) if group == "experiment" else {group: content}
-    elif group in ("simulator", "prior") and re.search(r"[:(.]", value):
+    elif not is_yaml and group in ("simulator", "prior") and re.search(r"[:(.]", value):
         node = {group: _entry(group, value)}
     else:
         return value
     digest = hashlib.sha256(repr(node).encode()).hexdigest()[:8]
-    name = f"{re.sub(r'[^A-Za-z0-9]+', '_', Path(value).stem)[:40]}--{digest}"
+    name = f"{re.sub(r'[^A-Za-z0-9]+', '_', Path(value).stem if is_yaml else value)[-40:]}--{digest}"
     ConfigStore.instance().store(name=name, node=node, group=group, package="_global_")
     return name
 
@@ -52,10 +51,6 @@ def option_for(group: str, value: str, chosen: Collection[str]) -> str:
 def plain_name(option: str) -> str:
     """An option's name, or an override, without the digest that :func:`option_for` adds."""
     return re.sub(r"--[0-9a-f]{8}\b", "", option)
-
-
-def _shipped(group: str, value: str) -> list[str]:
-    return [] if Path(value).exists() else options(group)
 
 
 def _entry(group: str, value: Any) -> Any:

@@ -14,7 +14,7 @@ from mtsinfer.report.folder import write_results
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.simulation.folder import digest, open_run
 
-_FOR_SIMULATORS = {"summary": None, "workers": 1, "executor": None, "batched": True}
+_FOR_SIMULATORS = {"summary": None, "workers": 1, "executor": None, "batched": True, "context": None}
 
 
 def fit_table(config: DictConfig, folder: Path) -> Posterior:

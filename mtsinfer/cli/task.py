@@ -25,10 +25,8 @@ def run_job(config: DictConfig, stamp: str) -> None:
     folder = Path(str(config.output_dir or Path("runs", experiment, stamp))).expanduser()
     if hydra.mode != RunMode.MULTIRUN:
         return _run(config, folder)
-    print(
-        f"Job {hydra.job.num}: {' '.join(plain_name(word).lstrip('+') for word in hydra.overrides.task)}",
-        flush=True,
-    )
+    words = [plain_name(word).lstrip("+") for word in hydra.overrides.task if word != "++observed=null"]
+    print(f"Job {hydra.job.num}: {' '.join(words)}", flush=True)
     try:
         _run(config, folder / str(hydra.job.num), sweep=folder)
     except Exception as error:
@@ -58,7 +56,7 @@ def _run(config: DictConfig, folder: Path, sweep: Path | None = None) -> None:
     _give_workers_to_dask(config)
     OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     resolved = OmegaConf.to_yaml(config, resolve=True)
-    refuse_to_overwrite(folder, config.job, config.resume)
+    refuse_to_overwrite(folder, config)
     # Last, so that a file such as queue.py cannot hide a module of Python's own.
     sys.path.append(os.getcwd())
     try:

@@ -50,6 +50,16 @@ class Picture:
     width: int
 
 
+class ShownFigure(Figure):
+    """A notebook shows a plain Figure only once pyplot has set up its inline backend."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        with styled():
+            self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 @contextmanager
 def styled() -> Iterator[None]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():

@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mtsinfer.report.canvas import DARK, FAINT, INK, LIGHT, LITERAL, MIDDLE, label, span, styled
+from mtsinfer.report.canvas import DARK, FAINT, INK, LIGHT, LITERAL, MIDDLE, ShownFigure, label, span, styled
 from mtsinfer.report.densities import bin_numbers, enclosing_levels, smooth_density
 from mtsinfer.report.draws import fixed_draws
 
@@ -48,7 +48,7 @@ def _grid(draws: np.ndarray, names: list[str]) -> Figure:
     left, bottom, gap = (0.95 if dim > 1 else 0.3), 0.65, 0.14
     tall = cell if dim > 1 else 1.9
     width, height = left + dim * (cell + gap) + 0.1, bottom + dim * (tall + gap)
-    figure = Figure(figsize=(width, height))
+    figure = ShownFigure(figsize=(width, height))
     limits = [span(column) for column in draws.T]
     numbers = [bin_numbers(column, each, _BINS) for column, each in zip(draws.T, limits, strict=True)]
     grids = [np.linspace(*each, _BINS) for each in limits]
@@ -132,7 +132,7 @@ def _mosaic(draws: np.ndarray, names: list[str]) -> Figure:
     texts = [label(name, 22) for name in names]
     margin = 0.25 + 0.075 * max(map(len, texts))
     side = min(0.7 * dim, 7.6) + margin + 0.1
-    figure = Figure(figsize=(side, side))
+    figure = ShownFigure(figsize=(side, side))
     axes = figure.add_axes(
         (margin / side, margin / side, 1 - (margin + 0.1) / side, 1 - (margin + 0.1) / side)
     )

@@ -139,4 +139,5 @@ def test_a_users_file_finds_its_neighbours_and_hides_no_module(received):
 def test_options_of_groups_need_no_plus(received):
     call = received("method.rounds=2", "trainer=cpu", "trainer.deterministic=true", "+experiment=sir")
     assert call["options"] == {"rounds": 2}
+    assert received("context=data.csv")["context"] == "data.csv"
     assert (call["trainer"]["accelerator"], call["trainer"]["deterministic"]) == ("cpu", True)

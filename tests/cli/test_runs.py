@@ -56,6 +56,7 @@ def test_a_finished_run_survives_refusals_and_is_extended_from_its_own_configura
         (["seed=1"], "finished run"),
         (["resume=true", "prior.a=Normal(1, 1)"], "prior changed"),
         (["resume=true", "observed=[1,2]"], "changed"),
+        (["resume=true", "simulator.noise=2"], "simulator changed"),
         (["resume=true", "budget=450"], "smaller"),
         (["resume=true", "method.speed=1"], "no option"),
         (["experiment=nope", "--multirun"], "no experiment"),

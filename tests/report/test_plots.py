@@ -22,6 +22,10 @@ def test_the_pair_plot_puts_each_parameter_on_its_own_axis(make_posterior):
     assert not half.contains_point((1.45, -3.8))
 
 
+def test_a_notebook_can_show_the_plot_without_pyplot(make_posterior):
+    assert make_posterior([0.0], [[1.0]]).plot()._repr_png_().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("dim", [2, 8])
 def test_names_are_not_read_as_formulas(dim):
     names = [rf"$\nope{{{index}_$" for index in range(dim)]
@@ -63,11 +67,13 @@ def test_a_report_leaves_settings_and_random_states_alone(make_posterior, tmp_pa
 
 
 @pytest.mark.slow
-def test_a_report_needs_neither_pyplot_nor_lightning(make_posterior, tmp_path):
+def test_a_report_needs_no_lightning_and_chooses_no_backend(make_posterior, tmp_path):
     make_posterior().save(tmp_path / "saved.safetensors")
     code = (
-        "import sys, mtsinfer; p = mtsinfer.load('saved.safetensors'); p.report('r.html'); p.plot();"
-        "print({'matplotlib.pyplot', 'lightning', 'hydra'} & set(sys.modules))"
+        "import os, sys, mtsinfer; p = mtsinfer.load('saved.safetensors'); p.report('r.html'); p.plot();"
+        "import matplotlib, matplotlib.pyplot as plt;"
+        "print({'lightning', 'hydra'} & set(sys.modules), plt.get_fignums(),"
+        "      matplotlib.get_backend(auto_select=False) == os.environ.get('MPLBACKEND'))"
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
-    assert (done.stdout, done.stderr) == ("set()\n", "")
+    assert (done.stdout, done.stderr) == ("set() [] True\n", "")

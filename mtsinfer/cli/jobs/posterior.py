@@ -12,7 +12,7 @@ from mtsinfer.cli.usage import refuse_unknown_settings
 
 
 def run(config: DictConfig, folder: Path) -> str:
-    refuse_unknown_settings(config)
+    refuse_unknown_settings(config, "context")
     if config.table is not None:
         return describe(fit_table(config, folder))
     simulator = build.simulator(config)
@@ -35,5 +35,6 @@ def run(config: DictConfig, folder: Path) -> str:
             output_dir=folder,
             resume=config.resume,
             trainer=trainer,
+            context=build.setting(config, "context"),
         )
     return describe(posterior)
