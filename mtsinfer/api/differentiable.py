@@ -169,7 +169,8 @@ def _as_context(context: Any, observations: int) -> Tensor | None:
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or len(values) != observations:
         raise InputError(
-            f"The context has shape {tuple(values.shape)}. Give one row for each of the {observations} observations."
+            f"The context has shape {tuple(values.shape)}. "
+            f"Give one row for each of the {observations} observations."
         )
     if not values.isfinite().all():
         row = int(values.isfinite().all(-1).int().argmin()) + 1

@@ -69,7 +69,8 @@ def fit_mle(
     fit = Fit(model, observed, context, method, settings, budget, seed, least=1000 * (len(names) + 1))
     if len(fit.values) < len(names):
         raise InputError(
-            f"{len(fit.values)} observations cannot determine {len(names)} parameters. Add more, or give a prior to fit_posterior."
+            f"{len(fit.values)} observations cannot determine {len(names)} parameters. Add more, "
+            "or give a prior to fit_posterior."
         )
     space, identity = (
         BoxSpace(box, fit.values),
@@ -160,12 +161,14 @@ def _check_printed_start(settings: PrintedMts, box: Box) -> None:
     if settings.start is None:
         if not (box.upper - box.lower).isfinite().all():
             raise InputError(
-                "The printed algorithm starts a fifth of the way into its bounds. Make them finite, or give start."
+                "The printed algorithm starts a fifth of the way into its bounds. Make them finite, "
+                "or give start."
             )
     elif (
         len(settings.start) != len(box.lower)
         or box.project(box.lower.new_tensor(settings.start)).tolist() != settings.start
     ):
         raise InputError(
-            f"start={settings.start} is not within the bounds. Give one number inside them for each parameter."
+            f"start={settings.start} is not within the bounds. "
+            "Give one number inside them for each parameter."
         )

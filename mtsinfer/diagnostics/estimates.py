@@ -31,12 +31,16 @@ def check_bounds(theta: Tensor, stderr: Tensor, mc_error: Tensor, box: Box, name
     measure, value = "standard errors to the nearest bound", float((room / stderr).min().clamp(max=1e300))
     if (room <= near).any():
         advice = (
-            f"The estimate of {_listed(names, room <= near)} sits on a bound, where standard errors do not hold. "
+            f"The estimate of {_listed(names, room <= near)} sits on a bound, "
+            "where standard errors do not hold. "
             "Widen the bounds if the model allows it."
         )
         return Check("bounds", measure, value, "fail", advice)
     if value < 2:
-        advice = f"The interval of {_listed(names, room < 2 * stderr)} reaches past a bound, and is only a rough guide."
+        advice = (
+            f"The interval of {_listed(names, room < 2 * stderr)} reaches past a bound, "
+            "and is only a rough guide."
+        )
         return Check("bounds", measure, value, "note", advice)
     return Check("bounds", measure, value, "pass", "The estimate is well inside its bounds.")
 
@@ -44,7 +48,9 @@ def check_bounds(theta: Tensor, stderr: Tensor, mc_error: Tensor, box: Box, name
 def check_information(
     covariance: Tensor, modes: Sequence[Curvature], box: Box, names: Sequence[str]
 ) -> Check:
-    """Whether the likelihood has one clear maximum: no flat direction, no ridge and no rival of about its height."""
+    """Whether the likelihood has one clear maximum: no flat direction, no ridge and no rival of about its
+    height.
+    """
     stderr = covariance.diagonal().sqrt()
     correlations = (covariance / stderr / stderr[:, None] - torch.eye(len(stderr))).abs().amax(-1)
     measure, value = "largest correlation between estimates", float(correlations.max())
@@ -55,11 +61,17 @@ def check_information(
     )
     rivals = [mode for mode in modes[1:] if mode.value > modes[0].value - 2]
     if flat.any():
-        advice = f"The data do not determine {_listed(names, flat)}. Fix or remove a parameter, or add observations."
+        advice = (
+            f"The data do not determine {_listed(names, flat)}. Fix or remove a parameter, "
+            "or add observations."
+        )
         return Check("identifiability", measure, value, "fail", advice)
     if rivals:
         place = ", ".join(f"{entry:.4g}" for entry in rivals[0].point.tolist())
-        advice = f"Another maximum, near ({place}), fits about as well. Narrow the bounds to the one that you mean."
+        advice = (
+            f"Another maximum, near ({place}), fits about as well. "
+            "Narrow the bounds to the one that you mean."
+        )
     elif value > 0.99:
         advice = f"The data determine only a combination of {_listed(names, correlations > 0.99)} well."
     else:
@@ -68,7 +80,10 @@ def check_information(
 
 
 def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
-    """Whether enough draws explain every observation. Raises where one is out of reach, as the answer would be biased."""
+    """Whether enough draws explain every observation.
+
+    Raises where one is out of reach, as the answer would be biased.
+    """
     draws, worst = effective_draws.min(0)
     observation, measure = (
         f"The observation {float(values[worst]):.6g}",
@@ -76,7 +91,8 @@ def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
     )
     if draws == 0:
         raise InputError(
-            f"{observation} is outside the model's support: no draw gave it a positive density. Check the data, "
+            f"{observation} is outside the model's support: no draw gave it a positive density. "
+            "Check the data, "
             f"their units and the bounds. {NEURAL}"
         )
     if exact:
@@ -93,7 +109,9 @@ def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
 
 
 def check_family(theta: Tensor, log_q_weights: Tensor, log_p_weights: Tensor) -> Check:
-    """Compare the moments of q and of prior × likelihood, by two sets of importance weights on the same draws."""
+    """Compare the moments of q and of prior × likelihood, by two sets of importance weights on the same
+    draws.
+    """
     moments = []
     for weights in (log_q_weights.softmax(0), log_p_weights.softmax(0)):
         mean = weights @ theta
@@ -105,7 +123,10 @@ def check_family(theta: Tensor, log_q_weights: Tensor, log_p_weights: Tensor) ->
     measure = "change of a mean or sd under importance weights, in sds"
     if misfit <= _LARGEST_MISFIT:
         return Check("posterior_fit", measure, misfit, "pass", "The posterior matches prior × likelihood.")
-    advice = 'The posterior does not match prior × likelihood. Raise the budget with the default family, or use method="neural".'
+    advice = (
+        "The posterior does not match prior × likelihood. Raise the budget with the default family, "
+        'or use method="neural".'
+    )
     return Check("posterior_fit", measure, misfit, "fail", advice)
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from mtsinfer.recursions.sample_sizes import SampleSizes
 from mtsinfer.scores.points import power_of_two
 
-# A draw serves all observations, so its cost grows with their number. A fit always does this many evaluations of a
-# closed form for each unit of its budget; past that, it stops once it is precise enough.
+# A draw serves all observations, so its cost grows with their number. A fit always does this many evaluations
+# of a closed form for each unit of its budget; past that, it stops once it is precise enough.
 _WORK_PER_DRAW = 16
 _LOOSEST = 0.05
 
@@ -22,7 +22,9 @@ class Split(NamedTuple):
 
 
 def mle_split(budget: int, two_timescales: bool) -> Split:
-    """Section 5.1's constants for Theorem 10 and Proposition 8: 4 Γ^⅓ is MTS's batch and STS's number of steps."""
+    """Section 5.1's constants for Theorem 10 and Proposition 8: 4 Γ^⅓ is MTS's batch and STS's number of
+    steps.
+    """
     few = min(int(4 * budget ** (1 / 3) + 1e-6), budget)
     return Split(budget // few, few) if two_timescales else Split(few, budget // few)
 
@@ -55,6 +57,9 @@ def affordable_batch(sizes: SampleSizes | DoublingSizes, k: int, left: int) -> i
 
 
 def precise_enough(error: float, tolerance: float, work: float, budget: int) -> bool:
-    """Whether to leave the rest of the budget unspent. ``error`` is in standard errors, and asks less as work mounts."""
+    """Whether to leave the rest of the budget unspent.
+
+    ``error`` is in standard errors, and asks less as work mounts.
+    """
     effort = work / (_WORK_PER_DRAW * budget)
     return effort >= 1 and error < min(tolerance * effort, max(tolerance, _LOOSEST))

@@ -1,7 +1,7 @@
 """Variational families on fixed outer samples: the slow timescale of Algorithm 2.
 
-A step takes the log joint density and its gradient at the outer points. It differentiates log q only through those
-points, so that its noise from the outer samples vanishes where the family holds the posterior.
+A step takes the log joint density and its gradient at the outer points. It differentiates log q only through
+those points, so that its noise from the outer samples vanishes where the family holds the posterior.
 """
 
 from collections.abc import Mapping
@@ -78,7 +78,9 @@ class Gaussians:
 
 
 class Autoregressive:
-    """An inverse autoregressive flow that starts as a Gaussian, moved by gradients scaled to their running size."""
+    """An inverse autoregressive flow that starts as a Gaussian, moved by gradients scaled to their running
+    size.
+    """
 
     least_iterations = 256
 
@@ -119,7 +121,10 @@ class Autoregressive:
 
 
 def around(modes: list[Curvature], split: bool) -> Mixture:
-    """A Gaussian at each maximum. With ``split``, narrower ones along each axis leave room for skew and tails."""
+    """A Gaussian at each maximum.
+
+    With ``split``, narrower ones along each axis leave room for skew and tails.
+    """
     means, factors = (
         torch.stack([mode.point for mode in modes]),
         torch.stack([laplace(mode) for mode in modes]),

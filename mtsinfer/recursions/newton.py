@@ -1,4 +1,4 @@
-"""Steps that are scaled by the likelihood's curvature and kept in a box, so that they have no units to tune."""
+"""Steps that are scaled by the likelihood's curvature, so that they have no units, and kept in a box."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,9 @@ from mtsinfer.recursions.projections import Box
 
 
 class Slope(NamedTuple):
-    """An objective at P points: its value, its gradient and the sum of its terms' outer products of gradients."""
+    """An objective at P points: its value, its gradient and the sum of its terms' outer products of
+    gradients.
+    """
 
     value: Tensor
     gradient: Tensor
@@ -82,7 +84,9 @@ def smaller(first: Tensor, second: Tensor) -> Tensor:
 
 
 def newton_step(information: Tensor, gradient: Tensor, point: Tensor, box: Box) -> Tensor:
-    """The step to the maximum of the quadratic model within the box: a projection in the information's metric."""
+    """The step to the maximum of the quadratic model within the box: a projection in the information's
+    metric.
+    """
     step = inverse(information) @ gradient
     if torch.equal(box.project(point + step), point + step) or not step.isfinite().all():
         return step.nan_to_num(0.0, 0.0, 0.0)
@@ -96,10 +100,12 @@ def newton_step(information: Tensor, gradient: Tensor, point: Tensor, box: Box) 
 
 
 def inside(box: Box, point: Tensor, move: Tensor, share: float) -> Tensor:
-    """``point + move``, going at most ``share`` of the way to a bound, on which a model is often undefined."""
+    """``point + move``, going at most ``share`` of the way to a bound, where a model may be undefined."""
     return point + move.clamp(share * (box.lower.to(point) - point), share * (box.upper.to(point) - point))
 
 
 def difference_reach(observations: float) -> float:
-    """How many standard errors to difference over: many observations make a likelihood quadratic, but not smooth."""
+    """How many standard errors to difference over: many observations make a likelihood quadratic, but not
+    smooth.
+    """
     return min(max(math.sqrt(observations) / 12, 0.15), 1.0)

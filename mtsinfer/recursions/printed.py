@@ -41,7 +41,10 @@ def outer_points(mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
 def nested_step(
     mean: Tensor, variance: Tensor, noise: Tensor, gradients: Tensor, k: int
 ) -> tuple[Tensor, Tensor]:
-    """The step in λ of Algorithm 2, given ED + ∇ log p(θ) at the outer points. As in (8), log q moves with θ alone."""
+    """The step in λ of Algorithm 2, given ED + ∇ log p(θ) at the outer points.
+
+    As in (8), log q moves with θ alone.
+    """
     spread = variance.sqrt()[:, None]
     residual = (gradients + noise / spread).nan_to_num(0.0)
     step = SLOW_NESTED.size(k)

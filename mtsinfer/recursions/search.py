@@ -26,7 +26,10 @@ def plain_guesses(box: Box, count: int) -> Tensor:
 
 
 def guesses(box: Box, observed: Tensor, count: int) -> Tensor:
-    """``(count, d)`` points in the box. Each entry is a typical size of a parameter, or a statistic of the data."""
+    """``(count, d)`` points in the box.
+
+    Each entry is a typical size of a parameter, or a statistic of the data.
+    """
     shape = (count, len(box.lower))
 
     def uniform() -> Tensor:
@@ -61,9 +64,12 @@ def evolve(
     size: int,
     generations: int,
 ) -> tuple[Tensor, Tensor]:
-    """Improve a population without gradients. Returns the first and the last generation, each with its best first.
+    """Improve a population without gradients.
 
-    A child moves along a difference between parents, rescales some coordinates, or takes some from ``propose``.
+    Returns the first and the last generation, each with its best first.
+
+    A child moves along a difference between parents, rescales some coordinates, or takes some from
+    ``propose``.
     """
     values = value(points)
     first = points = points[values.argsort(descending=True, stable=True)]
@@ -86,7 +92,7 @@ def evolve(
 def climb(
     objective: Objective, point: Tensor, box: Box, reach: float, affordable: Callable[[], bool]
 ) -> Curvature:
-    """Newton's method with a line search, on an objective with fixed draws, for as long as is ``affordable``."""
+    """Newton's method with a line search, on an objective with fixed draws, while ``affordable``."""
     size = point.abs().where(point != 0, 1.0)
     steps = (1e-3 * size).minimum(
         reach * objective.slope(point[None]).outer[0].diagonal().rsqrt().nan_to_num(1.0)

@@ -42,7 +42,9 @@ class Recursion:
 
 @dataclass(frozen=True)
 class Mts(Recursion):
-    """``tolerance`` is the Monte Carlo error, in standard errors, below which a fit may end early; 0 spends all."""
+    """``tolerance`` is the Monte Carlo error, in standard errors, below which a fit may end early; 0 spends
+    all.
+    """
 
     tolerance: float = 0.002
 
@@ -91,7 +93,9 @@ class PrintedSts(PrintedMts):
 
 @dataclass(frozen=True)
 class NestedMts(Mts):
-    """``family`` is "gaussian", "diagonal", "iaf" or "mixture": as many Gaussians as the posterior's shape needs."""
+    """``family`` is "gaussian", "diagonal", "iaf" or "mixture": as many Gaussians as the posterior's shape
+    needs.
+    """
 
     family: str = "mixture"
 

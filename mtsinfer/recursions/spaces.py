@@ -34,7 +34,9 @@ class BoxSpace:
         return guesses(self.theta_box, self._observed, count)
 
     def chain(self, points: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """The log prior at ``(P, f)``, and the gradient of log prior + log-likelihood, given the latter's in θ."""
+        """The log prior at ``(P, f)``, and the gradient of log prior + log-likelihood, given the latter's in
+        θ.
+        """
         with torch.enable_grad():
             points = points.detach().requires_grad_()
             theta, log_prior = self.theta(points)
@@ -87,7 +89,10 @@ class LogJoint:
         return Slope(finite_or_lowest(value + log_prior), gradient, jacobian.mT @ outer @ jacobian)
 
     def _value(self, theta: Tensor) -> Tensor:
-        """A search tries θ at which a model may raise, as for a covariance that is not positive. Those are out."""
+        """A search tries θ at which a model may raise, as for a covariance that is not positive.
+
+        Those are out.
+        """
         try:
             return self._likelihood.value(theta)
         except ValueError:

@@ -1,4 +1,4 @@
-"""Everything that comes before a recursion: where the likelihood is high, its scale there, and the estimator."""
+"""What comes before a recursion: where the likelihood is high, its scale there, and the estimator."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -46,8 +46,9 @@ def find_start(
 ) -> Start:
     """Spend up to about half of ``budget``, and far less of a large one.
 
-    A rough likelihood that needs no density finds the region, and Newton's method climbs from several places. The
-    model is checked where the best climb ends, since it may well break the conditions elsewhere in the box.
+    A rough likelihood that needs no density finds the region, and Newton's method climbs from several places.
+    The model is checked where the best climb ends, since it may well break the conditions elsewhere in the
+    box.
     """
     dim, few = len(space.box.lower), condensed(sample, 48 if sample.context is None else 96)
     reach, checks = difference_reach(len(sample)), power_of_two(budget / 40, 64, 4096)
@@ -123,7 +124,9 @@ def _explore(model: CheckedModel, space: BoxSpace, sample: Sample, budget: int) 
 
 
 def _mirrored(space: BoxSpace, point: Tensor, objective: LogJoint, most: int) -> Tensor:
-    """The point with one parameter's sign changed, where that fits about as well: the commonest second maximum."""
+    """The point with one parameter's sign changed, where that fits about as well: the commonest second
+    maximum.
+    """
     theta = space.theta(point)[0]
     flips = theta * (1 - 2 * torch.eye(len(theta)).to(theta))
     flips = flips[((flips > space.theta_box.lower) & (flips < space.theta_box.upper)).all(-1)][:most]

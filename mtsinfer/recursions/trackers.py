@@ -15,8 +15,8 @@ ENOUGH_DRAWS = 20
 class Tracker(NamedTuple):
     """D ← D + α (G₁ − G₂ D) / ρ, where ρ is the running mean of |G₂|, for P values of θ and T observations.
 
-    The paper's recursion has no ρ, so that it moves at a rate proportional to the observation's density: too slowly
-    in the tails, and at a pace that depends on the data's units.
+    The paper's recursion has no ρ, so that it moves at a rate proportional to the observation's density: too
+    slowly in the tails, and at a pace that depends on the data's units.
 
     Attributes:
         score: D, ``(P, T, d)``.
@@ -44,7 +44,10 @@ class Tracker(NamedTuple):
         )
 
     def moved(self, change: Tensor) -> "Tracker":
-        """Carry ρ along a step ``(P, d)`` in θ. A density that has fallen would otherwise stall its tracker."""
+        """Carry ρ along a step ``(P, d)`` in θ.
+
+        A density that has fallen would otherwise stall its tracker.
+        """
         # ρ is hardly let rise: where a wild score raised it, new draws could not outweigh it.
         shift = (self.score * change[:, None]).sum(-1).clamp(-30, 0.02)
         return self._replace(log_density=self.log_density + shift)

@@ -13,7 +13,9 @@ _PAIRS = 2**16
 
 @dataclass(frozen=True)
 class Sample:
-    """Observations ``values`` ``(1 or P, T)``, each standing for ``weights`` ``(T,)``, with a context ``(1 or P, T, c)``."""
+    """Observations ``values`` ``(1 or P, T)``, each standing for ``weights`` ``(T,)``, with a context ``(1 or
+    P, T, c)``.
+    """
 
     values: Tensor
     weights: Tensor
@@ -50,9 +52,9 @@ class Sample:
 class Batch(NamedTuple):
     """Means over one batch of draws, for P values of θ and T observations.
 
-    G₂ = exp(log_scale) · density estimates p(y; θ), and G₁ = exp(log_scale) · gradient ``(P, T, d)`` its gradient.
-    The shared scale keeps an outlier's density from underflowing. ``square`` is the sum of the squares of the terms
-    that add up to ``density``, which tells how many draws count.
+    G₂ = exp(log_scale) · density estimates p(y; θ), and G₁ = exp(log_scale) · gradient ``(P, T, d)`` its
+    gradient. The shared scale keeps an outlier's density from underflowing. ``square`` is the sum of the
+    squares of the terms that add up to ``density``, which tells how many draws count.
     """
 
     log_scale: Tensor

@@ -14,8 +14,9 @@ _TOLERANCE = 3e-3
 def condensed(sample: Sample, bins: int) -> Sample:
     """About 2 · ``bins`` weighted points, over which a smooth function sums almost as over the observations.
 
-    The sorted observations are cut into bins that shrink to single points in the tails, and each bin is replaced by
-    the two points that match its count, mean, variance and skew. Observations with a context are thinned instead.
+    The sorted observations are cut into bins that shrink to single points in the tails, and each bin is
+    replaced by the two points that match its count, mean, variance and skew. Observations with a context are
+    thinned instead.
     """
     total = len(sample)
     if total <= 3 * bins:

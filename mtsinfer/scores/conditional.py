@@ -1,4 +1,4 @@
-"""Conditional Monte Carlo: p(y; θ) = E f(x* | the other latents) / |∂g/∂x|, at the pivot's root x* of g = y."""
+"""Conditional Monte Carlo: p(y; θ) = E f(x* | the rest) / |∂g/∂x|, at the pivot's root x* of g = y."""
 
 import torch
 from torch import Tensor
@@ -42,8 +42,8 @@ class Conditional:
         self, x: Columns, offset: Tensor, theta: Tensor, sample: Sample, gradient: bool = True
     ) -> Batch:
         """The mean of exp(``offset``) · f(x*, the rest) / |∂g/∂x| over given draws, all ``(P, 1, N)``."""
-        # Each observation gets its own copy of θ, so that one backward pass yields all their gradients. Where a
-        # draw of no weight overflows and spoils the sum, each pair gets its own, and that draw is left out.
+        # Each observation gets its own copy of θ, so that one backward pass yields all their gradients. Where
+        # a draw of no weight overflows and spoils the sum, each pair gets its own, and that draw is left out.
         for copies in (1, x[0].shape[-1]):
             leaf = theta.detach()[:, None, None].expand(-1, len(sample), copies if gradient else 1, -1)
             leaf = leaf.clone().requires_grad_() if gradient else leaf[:, :1]
@@ -80,7 +80,7 @@ class Conditional:
             return logs.nan_to_num(-torch.inf, -torch.inf, -torch.inf).logsumexp(-1)
 
     def _log_terms(self, x: Columns, theta: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
-        """log f(x*, the rest) / |∂g/∂x| ``(P, T, N)``, differentiable in θ, and where there is a root at all."""
+        """log f(x*, the rest) / |∂g/∂x| ``(P, T, N)``, differentiable in θ, and where a root exists."""
         index, y = self.pivot.index, sample.values[..., None]
         context = None if sample.context is None else sample.context[:, :, None]
         solve = self._closed_form if self.pivot.affine else self._root

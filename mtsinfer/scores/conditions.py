@@ -79,7 +79,8 @@ def gradient_fault(
     gap, change, _ = _gaps(estimator, x, y, context, torch.stack([start, start.lerp(end, 1e-3)], 1))
     if (gap > 0.02 * change + 1e-7).double().mean() > 0.1:
         return (
-            "automatic differentiation disagrees with finite differences in theta, as it does after detach, item, "
+            "automatic differentiation disagrees with finite differences in theta, "
+            "as it does after detach, item, "
             "torch.tensor, NumPy or rounding"
         )
     shares, scale = torch.linspace(0, 1, _SECTIONS + 1).to(theta)[:, None], None
@@ -93,7 +94,8 @@ def gradient_fault(
         start, end = path[kept, section[kept]], path[kept, section[kept] + 1]
         x, y, scale, context = x[kept], y[kept], scale[kept], None if context is None else context[kept]
     return (
-        "the density given the other latents jumps or has a pole that moves with theta (the boundary of a bounded "
+        "the density given the other latents jumps or has a pole that moves with theta (the boundary "
+        "of a bounded "
         "latent, a threshold in the output or a vanishing derivative), and its gradient would miss that term"
     )
 
@@ -167,7 +169,7 @@ def _gaps(
     path: Tensor,
     scale: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For each section of each path: |ΔG₂ − ∫G₁| and |ΔG₂|, over exp(scale), which is G₂'s peak unless given."""
+    """For each section of each path: |ΔG₂ − ∫G₁| and |ΔG₂| over exp(scale), by default G₂'s peak."""
     log_density, scores = _along(estimator, x, y, context, path)
     scale = log_density.amax(1, keepdim=True) if scale is None else scale
     density = (log_density - scale).exp().nan_to_num(0.0)

@@ -1,6 +1,7 @@
 """The generalized likelihood ratio estimators, G₂ = 1{g ≤ y} w₂ and G₁ = 1{g ≤ y} w₁.
 
-With A[w] = (1/f) ∂/∂x (f w / (∂g/∂x)) along the pivot x, w₂ = A[1] and w₁ = ∂w₂/∂θ + w₂ ∂log f/∂θ − A[w₂ ∂g/∂θ].
+With A[w] = (1/f) ∂/∂x (f w / (∂g/∂x)) along the pivot x, w₂ = A[1] and w₁ = ∂w₂/∂θ + w₂ ∂log f/∂θ − A[w₂
+∂g/∂θ].
 """
 
 from typing import NamedTuple
@@ -16,7 +17,10 @@ from mtsinfer.scores.precision import derivative
 
 
 class Weights(NamedTuple):
-    """For each draw: g, and w₁ with w₂ after it ``(..., d + 1)``. ``integrals`` holds ∫ f w dx up to the draw."""
+    """For each draw: g, and w₁ with w₂ after it ``(..., d + 1)``.
+
+    ``integrals`` holds ∫ f w dx up to the draw.
+    """
 
     outputs: Tensor
     weights: Tensor

@@ -69,7 +69,7 @@ class Joint:
         self.size = distribution.event_shape[0]
 
     def log_prob(self, x: Columns, without: int | None = None) -> Tensor:
-        """As for :class:`Factored`; leaving a coordinate out raises NotImplementedError unless it is normal."""
+        """As for :class:`Factored`. Only a normal one implements leaving a coordinate out."""
         joint = self.distribution
         if without is None:
             return joint.log_prob(stacked(x))
@@ -210,7 +210,7 @@ def _bounds(support: Any, index: int) -> tuple[float, float]:
 
 
 def _sample(distribution: Any, groups: int, count: int) -> Tensor:
-    """``(groups, count, *event)`` from a distribution that is either shared or has one member for each group."""
+    """``(groups, count, *event)`` from a distribution that is shared, or has a member for each group."""
     event = distribution.event_shape
     if distribution.batch_shape.numel() == 1:
         return distribution.sample((groups * count,)).reshape(groups, count, *event).double()

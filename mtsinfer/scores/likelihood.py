@@ -1,4 +1,7 @@
-"""Simulated log-likelihoods on fixed draws. They are biased, and serve only to start and to scale a recursion."""
+"""Simulated log-likelihoods on fixed draws.
+
+They are biased, and serve only to start and to scale a recursion.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,7 +49,10 @@ class SimulatedLikelihood:
 
 
 class RoughLikelihood:
-    """A heavy-tailed kernel around a few simulated outputs. It needs no pivot, and points the way from any distance."""
+    """A heavy-tailed kernel around a few simulated outputs.
+
+    It needs no pivot, and points the way from any distance.
+    """
 
     def __init__(self, model: CheckedModel, sample: Sample, count: int) -> None:
         self._model, self._sample, self._count = model, sample, count
@@ -68,7 +74,10 @@ class RoughLikelihood:
 
 
 def log_likelihood(log_density: Tensor, weights: Tensor) -> Tensor:
-    """Sum log densities ``(P, T)``. An observation that no draw reached costs much, but leaves the rest comparable."""
+    """Sum log densities ``(P, T)``.
+
+    An observation that no draw reached costs much, but leaves the rest comparable.
+    """
     reached = log_density.isfinite()
     floor = log_density.where(reached, torch.inf).amin(-1, keepdim=True) - _MISSED
     return finite_or_lowest(log_density.where(reached, floor) @ weights)

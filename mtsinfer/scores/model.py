@@ -38,7 +38,8 @@ class CheckedModel:
             raise InputError(f"The model's {method} is not implemented. Write latent and output.") from error
         except (torch.linalg.LinAlgError, ValueError) as error:
             raise InputError(
-                f"The model's {method} raised {type(error).__name__}: {error}. Check that the bounds or the prior "
+                f"The model's {method} raised {type(error).__name__}: {error}. "
+                "Check that the bounds or the prior "
                 "have one entry for each parameter, and allow only values at which the model is defined."
             ) from error
 
@@ -69,7 +70,8 @@ class CheckedModel:
     def draw(
         self, theta: Tensor, count: int, shared: bool, plain: tuple[int, ...] = ()
     ) -> tuple[Tensor, Tensor]:
-        """Evenly spread draws ``(P, count, n)`` and their log weights, stretched except in the ``plain`` coordinates.
+        """Evenly spread draws ``(P, count, n)`` and their log weights, stretched except in the ``plain``
+        coordinates.
 
         With ``shared``, all rows of θ use the same random numbers.
         """
@@ -86,7 +88,8 @@ class CheckedModel:
         with self.guarded(), torch.no_grad():
             latent = self.latent(theta[:, None])
             x = latent.quantiles(scores)
-            # A draw too far out to compute counts for nothing. Moving it inwards would fake a thick tail there.
+            # A draw too far out to compute counts for nothing. Moving it inwards would fake a thick tail
+            # there.
             if not (reached := x.isfinite().all(-1)).all():
                 x = x.where(reached[..., None], latent.quantiles(scores.clamp(-RESOLVED, RESOLVED)))
                 log_weight = log_weight.where(reached, -torch.inf)
@@ -114,7 +117,7 @@ class CheckedModel:
                 self._batched = self._latent_agrees(thetas)
 
     def probe(self, thetas: Tensor, context: Tensor | None) -> None:
-        """Learn from six valid θ how both methods can be called, and refuse a model that breaks the contract."""
+        """Learn from six valid θ how both methods can be called, or refuse the model."""
         try:
             self._probe(thetas, context)
         except InputError:
@@ -122,8 +125,10 @@ class CheckedModel:
         except Exception as error:
             given = "output(x, theta)" if context is None else "output(x, theta, context)"
             raise InputError(
-                f"The model failed on theta={thetas[0].tolist()} with {type(error).__name__}: {error}. Check that "
-                f"the bounds or the prior have one entry for each parameter, and that it defines {given} in torch."
+                f"The model failed on theta={thetas[0].tolist()} with {type(error).__name__}: "
+                f"{error}. Check that "
+                "the bounds or the prior have one entry for each parameter, "
+                f"and that it defines {given} in torch."
             ) from error
 
     def _probe(self, thetas: Tensor, context: Tensor | None) -> None:
@@ -141,7 +146,8 @@ class CheckedModel:
         if not isinstance(rows[0], Tensor) or rows[0].shape not in ((4,), (4, 1)):
             shape = tuple(getattr(rows[0], "shape", ()))
             raise InputError(
-                f"output gave a {type(rows[0]).__name__} of shape {shape} for 4 draws, but these estimators need a "
+                f"output gave a {type(rows[0]).__name__} of shape {shape} for 4 draws, "
+                "but these estimators need a "
                 f"tensor with one number for each draw, not a vector output. {NEURAL}"
             )
         expected = torch.stack(rows).double().reshape(3, 2, 4)
@@ -158,7 +164,8 @@ class CheckedModel:
                     self.draw(thetas[:1], 1, shared=False)
                     return
         raise InputError(
-            "output does not give the same value twice for the same x and theta. Draw all randomness in latent, "
+            "output does not give the same value twice for the same x and theta. "
+            "Draw all randomness in latent, "
             f"and index the last axis, as in x[..., 0] and theta[..., 0]. {NEURAL}"
         )
 

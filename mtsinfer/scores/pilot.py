@@ -19,7 +19,9 @@ _MOST_CANDIDATES = 4
 
 
 class Pilot:
-    """Tries the latent coordinates as pivots at one θ. ``candidates`` are the monotone ones, the least noisy first.
+    """Tries the latent coordinates as pivots at one θ.
+
+    ``candidates`` are the monotone ones, the least noisy first.
 
     ``efficiency`` holds, by pivot, the share of the draws that count for a typical observation.
 
@@ -58,9 +60,11 @@ class Pilot:
         )
 
     def choose(self, estimator: str) -> tuple[Conditional, Estimator]:
-        """The best pivot that passes every check, as a conditional estimator and as the kind that was asked for.
+        """The best pivot that passes every check, as a conditional estimator and as the kind that was asked
+        for.
 
-        "auto" takes the conditional one, GLR's conditional expectation, wherever its density can be normalized.
+        "auto" takes the conditional one, GLR's conditional expectation, wherever its density can be
+        normalized.
         """
         for conditional in self.candidates:
             found = self._checked(conditional, estimator)
@@ -106,5 +110,6 @@ class Pilot:
         causes = "; ".join(f"x[..., {index}]: {fault}" for index, fault in sorted(self._faults.items())[:6])
         place = ", ".join(f"{value:.4g}" for value in self._theta.tolist())
         return InputError(
-            f"No latent can serve as the pivot of an unbiased estimator at theta=({place}). {causes}. {NEURAL}"
+            f"No latent can serve as the pivot of an unbiased estimator at theta=({place}). {causes}. "
+            f"{NEURAL}"
         )

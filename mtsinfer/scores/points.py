@@ -10,7 +10,7 @@ _BITS = 30
 
 
 def normal_scores(groups: int, count: int, dim: int) -> Tensor:
-    """``(groups, count, dim)`` standard normal points: a Sobol net under an independent shift for each group."""
+    """``(groups, count, dim)`` standard normal points: a Sobol net, shifted at random for each group."""
     net = _net(max(count - 1, 1).bit_length(), dim)[:count]
     shifted = net ^ torch.randint(2**_BITS, (groups, 1, dim))
     return torch.special.ndtri((shifted.double() + 0.5) / 2**_BITS)
@@ -19,8 +19,9 @@ def normal_scores(groups: int, count: int, dim: int) -> Tensor:
 def stretch(scores: Tensor) -> tuple[Tensor, Tensor]:
     """Map normal scores ``(..., m)`` to sinh(a z) / a, and give the log importance weight ``(...)`` of each.
 
-    An outlier is explained by latents far in their tails, which plain draws never reach. The weights also fade
-    the integrand out at both ends, where an even net gains most. a shrinks with m to keep half of the draws useful.
+    An outlier is explained by latents far in their tails, which plain draws never reach. The weights also
+    fade the integrand out at both ends, where an even net gains most. a shrinks with m to keep half of the
+    draws useful.
     """
     rate = max(scores.shape[-1], 1) ** (-1 / 3)
     far = (rate * scores).sinh() / rate

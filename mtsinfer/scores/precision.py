@@ -12,7 +12,10 @@ from torch.overrides import TorchFunctionMode
 
 @contextmanager
 def unchecked(widen: bool) -> Iterator[None]:
-    """Let an impossible parameter give NaN. With ``widen``, every float32 tensor used or made becomes float64."""
+    """Let an impossible parameter give NaN.
+
+    With ``widen``, every float32 tensor used or made becomes float64.
+    """
     validating = Distribution._validate_args
     Distribution.set_default_validate_args(False)
     try:
@@ -39,7 +42,10 @@ def _widen(value: Any) -> Any:
 
 
 def derivative(values: Tensor, inputs: Tensor, weights: Tensor | None = None, keep: bool = False) -> Tensor:
-    """∂ Σ weights · values / ∂ inputs, zero where they do not depend on it. ``keep`` makes it differentiable."""
+    """∂ Σ weights · values / ∂ inputs, zero where they do not depend on it.
+
+    ``keep`` makes it differentiable.
+    """
     if not values.requires_grad:
         return torch.zeros_like(inputs)
     weights = torch.ones_like(values) if weights is None else weights

@@ -12,7 +12,10 @@ RESOLVED = 8.0
 
 
 def quantile(part: Any, z: Tensor) -> Tensor:
-    """The value whose normal score is z; not finite where that is out of reach. May raise NotImplementedError."""
+    """The value whose normal score is z; not finite where that is out of reach.
+
+    May raise NotImplementedError.
+    """
     kind = type(part)
     if kind in (families.Normal, families.LogNormal):
         values = part.loc + part.scale * z

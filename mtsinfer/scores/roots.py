@@ -15,8 +15,9 @@ _TOLERANCE = 1e-5
 def find_roots(residual: Residual, like: Tensor) -> Tensor:
     """The root of each monotone function, or NaN where there is none. Most are expected in (−8, 8).
 
-    ``residual(v, which)`` evaluates the functions numbered ``which``; ``like`` has one entry for each function.
-    Only the unsolved ones are evaluated again, by Chandrupatla's mix of bisection and inverse interpolation.
+    ``residual(v, which)`` evaluates the functions numbered ``which``; ``like`` has one entry for each
+    function. Only the unsolved ones are evaluated again, by Chandrupatla's mix of bisection and inverse
+    interpolation.
     """
     roots = torch.full_like(like, torch.nan)
     which, a, b, at_a, at_b = _bracket(residual, like)
@@ -42,7 +43,10 @@ def find_roots(residual: Residual, like: Tensor) -> Tensor:
 
 
 def _bracket(residual: Residual, like: Tensor) -> tuple[Tensor, ...]:
-    """Widen outwards from (−1, 1). Returns the functions that change sign, both ends and the residuals there."""
+    """Widen outwards from (−1, 1).
+
+    Returns the functions that change sign, both ends and the residuals there.
+    """
     everyone = torch.arange(len(like), device=like.device)
     near, far = -torch.ones_like(like), torch.ones_like(like)
     at_near, at_far = residual(near, everyone), residual(far, everyone)

@@ -36,7 +36,7 @@ class LatentModel(Simulator):
         raise NotImplementedError
 
     def context_of(self, observed: Tensor) -> Tensor | None:
-        """The context ``(T, c)`` that follows from the observations ``(T,)``, such as each one's predecessor."""
+        """The context ``(T, c)`` that follows from the observations ``(T,)``, such as the previous one."""
         return None
 
     def forward(self, theta: Tensor, context: Tensor | None = None) -> Tensor:

@@ -44,7 +44,10 @@ class Problem:
     limit: int
 
     def readiness(self, tracker: Tracker) -> float:
-        """The share of its step that the answer may take. A score from one or two draws can be wild, so it waits."""
+        """The share of its step that the answer may take.
+
+        A score from one or two draws can be wild, so it waits.
+        """
         if self.start.estimator.exact or isinstance(self.start.estimator, Glr):
             return 1.0
         return min(max((float(tracker.effective_draws.min()) - 1.5) / 3, 0.01), 1.0)
@@ -75,7 +78,10 @@ class RecursionModule(LightningModule):
         self._done = False
 
     def iterate(self, k: int, count: int) -> Tensor | None:
-        """Do iteration k on ``count`` draws for each outer sample. Returns its row, or None if it could not."""
+        """Do iteration k on ``count`` draws for each outer sample.
+
+        Returns its row, or None if it could not.
+        """
         raise NotImplementedError
 
     def settled(self, work: int) -> bool:

@@ -33,7 +33,9 @@ _BLOCK = 8
 
 
 class MleModule(RecursionModule):
-    """The default: θ takes damped Newton steps along the tracked score, and the later iterations are averaged."""
+    """The default: θ takes damped Newton steps along the tracked score, and the later iterations are
+    averaged.
+    """
 
     saved = ("theta", "information")
 
@@ -91,7 +93,7 @@ class MleModule(RecursionModule):
 
     def settled(self, work: int) -> bool:
         assert isinstance(self.settings, Mts)
-        k, draws = len(self.history), self.tracker.effective_draws.min()
+        k, draws = len(self.history), float(self.tracker.effective_draws.min())
         if k < 24 or not self.settings.tolerance:
             return False
         if draws == 0:
@@ -106,7 +108,7 @@ class MleModule(RecursionModule):
         )
 
     def conclude(self, count: int) -> tuple[Tensor, Tensor, Curvature]:
-        """The estimate, its Monte Carlo error, and the curvature there from (2d + 2) · ``count`` more draws."""
+        """The estimate, its Monte Carlo error, and the curvature from (2d + 2) · ``count`` more draws."""
         near = inside(self.box, self.theta, self._averaged(self.information)[0] - self.theta, 0.5)
         curvature = self._measured(near, count)
         return *self._averaged(curvature.information), curvature

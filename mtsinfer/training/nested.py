@@ -23,7 +23,7 @@ _MOST_COMPONENTS = 14
 
 
 class VariationalModule(RecursionModule):
-    """What both forms of Algorithm 2 record: the moments of θ over the outer samples, and the tracked score."""
+    """What both forms of Algorithm 2 record: θ's moments over the outer samples, and the tracked score."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -35,7 +35,7 @@ class VariationalModule(RecursionModule):
         raise NotImplementedError
 
     def movement(self) -> float:
-        """How far a mean or a standard deviation moved between the last two quarters, in standard deviations."""
+        """How far a mean or an sd moved between the last two quarters of the iterations, in sds."""
         quarter = max(len(self.history) // 4, 1)
         rows = torch.stack(self.history[-2 * quarter :])[:, 1:].unflatten(1, (3, -1))
         change = (rows[quarter:] - rows[:quarter]).mean(0)[:2].abs() / rows[:, 1].mean(0)
@@ -48,7 +48,9 @@ class VariationalModule(RecursionModule):
 
 
 class NestedModule(VariationalModule):
-    """The default: the family starts at the posterior's maxima, and the answer is a running mean of its parameters."""
+    """The default: the family starts at the posterior's maxima, and the answer is a running mean of its
+    parameters.
+    """
 
     saved = ("state", "average", "theta")
 
@@ -107,7 +109,11 @@ class NestedModule(VariationalModule):
         return row
 
     def settled(self, work: int) -> bool:
-        k, tolerance, draws = len(self.history), self.settings.tolerance, self.tracker.effective_draws.min()
+        k, tolerance, draws = (
+            len(self.history),
+            self.settings.tolerance,
+            float(self.tracker.effective_draws.min()),
+        )
         if k < self.family.least_iterations or not tolerance:
             return False
         if draws == 0:
@@ -126,7 +132,7 @@ class NestedModule(VariationalModule):
         best, dim = modes[0], len(modes[0].point)
         # Many observations cost more, and make the posterior Gaussian, for which few outer samples are exact.
         useful = budget * (4 if self.estimator.exact else self.problem.start.efficiency)
-        plenty = min(2 * budget**0.25, 2**13 / len(self.sample), useful / 1024)
+        plenty = min(2 * budget**0.25, 2**13 / len(self.sample), useful / (2048 * len(modes)))
         least = power_of_two(8 * dim - 1, 8, 2**20)
         if kind == "iaf":
             return Autoregressive(

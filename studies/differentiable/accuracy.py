@@ -1,4 +1,6 @@
-"""Real returns, coverage and false alarms: ``python -m studies.differentiable.accuracy [returns|coverage|alarms]``."""
+"""Real returns, coverage and false alarms: ``python -m studies.differentiable.accuracy
+[returns|coverage|alarms]``.
+"""
 
 import os
 import sys
@@ -39,7 +41,8 @@ def returns() -> None:
             fit.stderr.numpy() / units / expected,
         )
         print(
-            f"{len(data)} returns in units of {unit:g}: error {error.max():.1g} standard errors, standard errors off by "
+            f"{len(data)} returns in units of {unit:g}: error {error.max():.1g} standard errors, "
+            "standard errors off by "
             f"{np.abs(ratio - 1).max():.2%}, {time.process_time() - start:.1f} s, {peak_megabytes():.0f} MB"
         )
 
@@ -49,7 +52,7 @@ def coverage() -> None:
     for seed in range(200):
         fit = fit_mle(case.model, case.observations(seed), case.bounds, budget=20_000, seed=seed)
         table = fit.summary()
-        covered.append((table["2.5%"] < case.truth) & (table["97.5%"] > case.truth))
+        covered.append((table["2.5%"].to_numpy() < case.truth) & (table["97.5%"].to_numpy() > case.truth))
         flagged += not fit.diagnostics.ok
     print(f"Queue, 200 data sets: 95% intervals cover {np.mean(covered, 0)}, and {flagged} fits are flagged")
 
@@ -67,7 +70,8 @@ def alarms() -> None:
         flagged += not fit.diagnostics.ok
     largest = torch.tensor(errors).abs().amax(0).tolist()
     print(
-        f"Nested MTS, 40 data sets: {flagged} flagged; largest errors of mean and sd {np.round(largest, 3)} sds"
+        "Nested MTS, 40 data sets: "
+        f"{flagged} flagged; largest errors of mean and sd {np.round(largest, 3)} sds"
     )
 
 

@@ -31,7 +31,10 @@ def outcome(case: Case, budget: int, seed: int) -> str:
     error, claimed = (
         np.abs(values / stderr).max() for values in (estimate.theta.numpy() - best, estimate.mc_error.numpy())
     )
-    return f"error {error:.4f}, mc_error {claimed:.4f} standard errors; {estimate.record.simulations} draws, {seconds:.1f} s {failed or ''}"
+    return (
+        f"error {error:.4f}, mc_error {claimed:.4f} standard errors; {estimate.record.simulations} draws, "
+        f"{seconds:.1f} s {failed or ''}"
+    )
 
 
 def main(budget: str = "1000000", seed: str = "0", *words: str) -> None:

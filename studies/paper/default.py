@@ -1,9 +1,10 @@
-"""The default methods on the paper's toys: ``python -m studies.paper.default [mle|speed|posterior|ratio_bias]``."""
+"""The default methods on the paper's toys: ``python -m studies.paper.default [STUDY...]``."""
 
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -76,19 +77,23 @@ def speed() -> None:
     print(f"The default is {'' if rmse <= _TARGET else 'more than '}{times[1] / times[0]:.0f} times sooner.")
 
 
-def posterior() -> None:
-    data, exact = location_data(100)
+def posterior(estimator: str = "auto", seeds: int = 100) -> None:
+    data, exact = location_data(seeds)
     grid, found, flagged = torch.linspace(-6, 8, 4001, dtype=torch.float64), [], 0
+    settings: dict[str, Any] = {"method": "nested_mts", "budget": 10**6, "options": {"estimator": estimator}}
     for seed, y in enumerate(data):
-        fit = fit_posterior(
-            LocationNoise(), Normal(0.0, 1.0), y, method="nested_mts", budget=10**6, seed=seed
-        )
+        fit = fit_posterior(LocationNoise(), Normal(0.0, 1.0), y, seed=seed, **settings)
         weights = fit.log_prob(grid[:, None]).softmax(0)
         found.append([weights @ grid, weights @ (grid - weights @ grid).square()])
         flagged += not fit.diagnostics.ok
     errors = exact.new_tensor(found) - exact
-    print(f"Section 5.2 at 1e6 over 100 seeds: largest error {errors.abs().max():.2g}, {flagged} flagged")
+    print(f"Section 5.2 at 1e6 over {seeds} seeds: largest error {errors.abs().max():.2g}, {flagged} flagged")
     print(f"  mean: {_shown(errors[:, 0])}\n  variance: {_shown(errors[:, 1])}")
+
+
+def posterior_glr() -> None:
+    """This toy's conditional estimator is exact, so only GLR puts the recursion itself to the test."""
+    posterior("glr", 30)
 
 
 def ratio_bias() -> None:
@@ -111,6 +116,6 @@ def ratio_bias() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    studies = {study.__name__: study for study in (mle, speed, posterior, ratio_bias)}
+    studies = {study.__name__: study for study in (mle, speed, posterior, posterior_glr, ratio_bias)}
     for chosen in sys.argv[1:] or studies:
         studies[chosen]()

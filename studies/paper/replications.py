@@ -1,4 +1,7 @@
-"""The printed algorithms on the paper's two toys, with all replications in one batch. Each has its own data."""
+"""The printed algorithms on the paper's two toys, with all replications in one batch.
+
+Each has its own data.
+"""
 
 from collections.abc import Callable
 
@@ -29,7 +32,7 @@ def scale_data(replications: int) -> tuple[Tensor, Tensor]:
 
 
 def location_data(replications: int) -> tuple[Tensor, Tensor]:
-    """Section 5.2: ``(R, 10)`` observations at θ = 1, and the exact posterior mean and variance ``(R, 2)``."""
+    """Section 5.2: ``(R, 10)`` observations at θ = 1, and the exact mean and variance ``(R, 2)``."""
     data = _simulate(LocationNoise(), replications, 10)
     return data, torch.stack([data.sum(1) / 11, data.new_full((replications,), 1 / 11)], -1)
 

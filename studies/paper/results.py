@@ -23,7 +23,9 @@ _BUDGETS = [factor * 10**power for power in range(4, 10) for factor in (1, 3)]
 
 @dataclass(frozen=True)
 class Setting:
-    """How much is run: the replications, the largest budget of each table, and the batches of the trajectories."""
+    """How much is run: the replications, the largest budget of each table, and the batches of the
+    trajectories.
+    """
 
     replications: int
     table_budgets: tuple[int, int, int, int]
@@ -143,6 +145,7 @@ def _neural() -> Figure:
         axis.legend()
         found = posterior.summary().iloc[0]
         print(
-            f"figure5 {method}: mean {found['mean']:.3f} (exact {mean:.3f}), sd {found['sd']:.3f} ({variance.sqrt():.3f})"
+            f"figure5 {method}: mean {found['mean']:.3f} (exact {mean:.3f}), "
+            f"sd {found['sd']:.3f} ({variance.sqrt():.3f})"
         )
     return canvas

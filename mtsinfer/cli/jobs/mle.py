@@ -17,7 +17,7 @@ _UNUSED = {"prior": None, "summary": None, "table": None, "executor": None, "wor
 def run(config: DictConfig, folder: Path) -> str:
     refuse_unknown_settings(config, "bounds", "context")
     for key, unset in _UNUSED.items():
-        if (build.setting(config, key) or unset) != unset:
+        if build.setting(config, key) not in (unset, None, {}):
             raise InputError(f"Maximum likelihood takes no {key}. Remove it.")
     model, bounds = build.simulator(config), build.setting(config, "bounds")
     if not bounds:
