@@ -132,7 +132,7 @@ def allocate_budget(
     # Σ variance / share is least where the shares go like the roots of the variances.
     roots = np.sqrt([source.variance(rates) for source, rates in zip(sources, best, strict=True)])
     shares = roots / roots.sum() if roots.any() else np.full(len(sources), 1 / len(sources))
-    counts = _whole(shares[:, None] * best, np.stack([source.costs for source in sources]), budget)
+    counts = _whole(shares, np.stack(best), np.stack([source.costs for source in sources]), budget)
     variance = sum(source.variance(row) for source, row in zip(sources, counts, strict=True))
     spent = sum(float(source.costs @ row) for source, row in zip(sources, counts, strict=True))
     chance = None if gap is None else float(ndtr(gap / math.sqrt(variance or 1e-300)))
@@ -140,12 +140,13 @@ def allocate_budget(
     return Allocation(data and rows[0], simulation and rows[-1], spent, variance, chance)
 
 
-def _whole(rates: Vector, costs: Vector, budget: float) -> Vector:
-    """Round ``budget`` · ``rates`` down, but leave no system without a sample from each source."""
+def _whole(shares: Vector, best: Vector, costs: Vector, budget: float) -> Vector:
+    """Round the best counts down, but leave no system without a sample from each source."""
+    rates = shares[:, None] * best
     counts = np.floor(budget * rates * (1 + 1e-12))
     if (counts[:, :2] + counts[:, 2:]).all():
         return counts
-    least = np.where(rates[:, 2:] > 0, [0.0, 0.0, 1.0], [1.0, 1.0, 0.0])
+    least = np.where(best[:, 2:] > 0, [0.0, 0.0, 1.0], [1.0, 1.0, 0.0])
     reserve = (least * costs).sum()
     if reserve > budget:
         raise InputError(

@@ -43,10 +43,10 @@ class PrintedPathwise:
     def run(self, search: Search) -> Tensor:
         cost, region, steps, dim = search.cost, search.region, StepSizes(self.step), search.region.free_dim
         for t in itertools.count(1):
-            sharpness = t ** ((1 + self.growth) / 2)
-            resolution = sharpness**2 * (1 if self.differentiates else dim**2)
+            rise = t ** (1 + self.growth)
+            resolution = rise * (1 if self.differentiates else dim**2)
             level = min(cost.levels.top, math.ceil(math.log2(resolution) / self.bias_decay))
-            size = self.samples * t**self.growth * self._inflation(dim, sharpness, level, cost.levels)
+            size = self.samples * t**self.growth * self._inflation(dim, rise, level, cost.levels)
             plan = cost.levels.estimator(self.estimator, level).plan(math.ceil(size))
             work = plan.cost * (1 if self.differentiates else 2) + (t == 1) * TRIAL_ROWS * cost.levels.work(
                 level
@@ -56,7 +56,7 @@ class PrintedPathwise:
             if self.differentiates:
                 oracle = pathwise(cost, search.x)
             else:
-                oracle = sphere_differences(cost, region, search.x, dim**-1.5 / sharpness)
+                oracle = sphere_differences(cost, region, search.x, dim**-1.5 / math.sqrt(rise))
             search.go_to(region.project(search.x - steps.size(t) * plan.estimate(oracle)))
         if t == 1:
             raise InputError(
@@ -65,8 +65,8 @@ class PrintedPathwise:
             )
         return search.x
 
-    def _inflation(self, dim: int, sharpness: float, level: int, levels: Levels) -> float:
-        """The factor on N₀ t^r that makes up for the variance of differences; ``sharpness`` is t^ρ."""
+    def _inflation(self, dim: int, rise: float, level: int, levels: Levels) -> float:
+        """The factor on N₀ t^r that makes up for the variance of differences; ``rise`` is t^(2ρ)."""
         return 1.0
 
 
@@ -86,8 +86,8 @@ class PrintedDifferences(PrintedPathwise):
         super().__post_init__()
         _between(self.smoothness, "smoothness", 2)
 
-    def _inflation(self, dim: int, sharpness: float, level: int, levels: Levels) -> float:
-        return dim ** (5 - 1.5 * self.smoothness) * sharpness ** (2 - self.smoothness)
+    def _inflation(self, dim: int, rise: float, level: int, levels: Levels) -> float:
+        return dim ** (5 - 1.5 * self.smoothness) * rise ** (1 - self.smoothness / 2)
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,9 @@ class PrintedMultilevel(PrintedPathwise):
     estimator = "v_mlmc"
     differentiates = False
 
-    def _inflation(self, dim: int, sharpness: float, level: int, levels: Levels) -> float:
+    def _inflation(self, dim: int, rise: float, level: int, levels: Levels) -> float:
         excess = (levels.cost_growth - levels.variance_decay) / 2
-        return dim**4 * sharpness**2 * (max(1, level) if excess == 0 else 2 ** (level * max(0, excess)))
+        return dim**4 * rise * (max(1, level) if excess == 0 else 2 ** (level * max(0, excess)))
 
 
 def _between(value: Any, name: str, most: float) -> None:

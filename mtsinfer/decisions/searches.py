@@ -111,7 +111,7 @@ class Differences:
         if total > search.left:
             raise InputError(
                 f"The budget does not pay for {iterations} iterations. Make it "
-                f"{1.01 * total / search.left:.3g} times as large, or lower the top level or the sample sizes."
+                f"{1.01 * total / search.left:.3g} times as large, or lower the top level or sample_sizes."
             )
         while (total := total + work(iterations + 1)) <= search.left:
             iterations += 1

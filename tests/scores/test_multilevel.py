@@ -4,23 +4,15 @@ import pytest
 import torch
 
 from mtsinfer.errors import InputError
-from mtsinfer.scores.multilevel import TRUNCATED, UNBIASED, Multilevel, antithetic
-
-
-def nested(level, n):
-    """E exp(ξ + mean of 2^level standard normals) for ξ ~ N(0, 1/4), which is exp(1/8 + 2^−level / 2)."""
-    inner = 0.5 * torch.randn(n, 1, dtype=torch.float64) + torch.randn(n, 2**level, dtype=torch.float64)
-    return antithetic(torch.exp, inner)
+from mtsinfer.scores.multilevel import TRUNCATED, UNBIASED, Multilevel
+from studies.decisions.estimators import measure, nested
 
 
 @pytest.mark.parametrize("kind", TRUNCATED + UNBIASED)
 def test_the_mean_is_the_top_levels_or_the_limit(kind):
-    estimator = Multilevel(kind, top_level=2)
-    estimates = torch.stack([estimator.plan(4000).estimate(nested) for _ in range(200)])
-    top, limit = math.exp(1 / 8 + 1 / 8), math.exp(1 / 8)
-    target, other = (top, limit) if kind in TRUNCATED else (limit, top)
-    stderr = estimates.std() / math.sqrt(len(estimates))
-    assert abs(estimates.mean() - target) < 4 * stderr < abs(other - target) / 4
+    row = measure(kind)
+    # The two targets are 0.15 apart.
+    assert abs(row["mean"] - row["target"]) < 4 * row["stderr"] < 0.15 / 4
 
 
 @pytest.mark.parametrize("kind", TRUNCATED + UNBIASED)

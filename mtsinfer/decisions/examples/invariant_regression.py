@@ -26,7 +26,7 @@ def compare(
     budget: int,
     seed: int,
     loss: str = "absolute",
-    trials: int = 5,
+    trials: int = 6,
     levels: Sequence[int] = (5, 7, 9),
     stopping: Sequence[float] = (0.6,),
 ) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ class KitchenCost:
     The decision is (cooking speed, packing speed), which divide θ = (cook_time, pack_time).
     """
 
-    def __init__(self, cooking_price: float = 0.5, packing_price: float = 0.5) -> None:
+    def __init__(self, cooking_price: float = 0.5, packing_price: float = 0.1) -> None:
         self._prices = (cooking_price, packing_price)
         self._queue = FoodQueue()
 

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from mtsinfer.errors import whole_number
+from mtsinfer.errors import InputError, whole_number
 
 _INTEREST, _TARGET, _CORRELATION = 0.02, 1.25, 0.1
 
@@ -26,6 +26,8 @@ class Portfolio:
         self._covariance = volatility[:, None] * correlation * volatility
 
     def __call__(self, shares: Tensor, level: int) -> tuple[Tensor, Tensor]:
+        if shares.shape[-1] != self.assets + 1:
+            raise InputError(f"{self.assets} assets and cash need simplex={self.assets + 1}.")
         steps = 2**level
         # The paths are in float32, whose normal draws are several times faster.
         loadings = (torch.linalg.cholesky(self._covariance).T / math.sqrt(steps)).float()

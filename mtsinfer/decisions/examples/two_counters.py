@@ -6,6 +6,7 @@ from torch import Tensor
 from mtsinfer.seeding import seeded
 from mtsinfer.simulators.queues import serve
 
+TRUE_MEANS = (0.6, 1.05)
 _CUSTOMERS = 20
 
 
@@ -19,10 +20,11 @@ def two_servers(theta: Tensor) -> Tensor:
 
 
 def service_times(count: int = 200, seed: int = 0) -> list[Tensor]:
-    """The same jobs timed at both counters: exponential, with means 0.6 and 1 and a correlation of 1/2."""
+    """The same jobs timed at both counters: exponential, with ``TRUE_MEANS`` and a correlation of 1/2."""
     with seeded(seed, "service times"):
         first, other = torch.empty(2, count, dtype=torch.float64).exponential_()
-        return [0.6 * first, torch.where(torch.rand(count) < 0.5, first, other)]
+        second = torch.where(torch.rand(count) < 0.5, first, other)
+    return [TRUE_MEANS[0] * first, TRUE_MEANS[1] * second]
 
 
 def _mean_stay(theta: Tensor, servers: int) -> Tensor:
