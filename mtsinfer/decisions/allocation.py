@@ -137,7 +137,7 @@ def allocate_budget(
     spent = sum(float(source.costs @ row) for source, row in zip(sources, counts, strict=True))
     chance = None if gap is None else float(ndtr(gap / math.sqrt(variance or 1e-300)))
     rows = [Counts(*map(int, row)) for row in counts]
-    return Allocation(data and rows[0], simulation and rows[-1], spent, variance, chance)
+    return Allocation(rows[0] if data else None, rows[-1] if simulation else None, spent, variance, chance)
 
 
 def _whole(shares: Vector, best: Vector, costs: Vector, budget: float) -> Vector:

@@ -23,10 +23,10 @@ UNBIASED = ("ru_mlmc", "rr_mlmc")
 
 
 class Term(NamedTuple):
-    """``count`` pairs at ``level``, whose sum enters the estimate times ``weight``."""
+    """A number of ``pairs`` at ``level``, whose sum enters the estimate times ``weight``."""
 
     level: int
-    count: int
+    pairs: int
     weight: float
 
 

@@ -32,7 +32,7 @@ def test_the_cost_is_counted_and_its_mean_predicted(kind):
 
 def test_levels_have_the_probabilities_of_the_lemma():
     size = 10**8
-    counts = torch.tensor([term.count for term in Multilevel("rt_mlmc", top_level=5).plan(size).terms])
+    counts = torch.tensor([term.pairs for term in Multilevel("rt_mlmc", top_level=5).plan(size).terms])
     expected = 2 ** (-1.5 * torch.arange(6.0, dtype=torch.float64))
     expected *= size / expected.sum()
     assert ((counts - expected).abs() < 4 * expected.sqrt()).all()

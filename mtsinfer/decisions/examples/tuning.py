@@ -28,7 +28,8 @@ def best_settings(
         errors: maps an estimator and a number of trials to the final errors ``(trials, len(STEPS))``.
         stopping: the values of p, where level l has a probability in proportion to (1 − p)^l.
     """
-    trials, rows = whole_number(trials, "trials", minimum=2), []
+    trials = whole_number(trials, "trials", minimum=2)
+    rows: list[dict[str, Any]] = []
     for kind in TRUNCATED + UNBIASED:
         grid = _grid(kind, levels, stopping, variance_decay)
         if not grid:
