@@ -97,16 +97,13 @@ def _conclude(fit: Fit, module: MleModule, box: Box, names: list[str]) -> Estima
     theta, mc_error, curvature = module.conclude(
         power_of_two(min(fit.closing_draws / (2 * len(names) + 2), affordable), 2, 4096)
     )
-    reach = estimates.check_reach(
-        module.tracker.effective_draws, start.sample.values[0], start.conditional.exact
-    )
     covariance = _covariance(curvature, len(fit.values))
     stderr = covariance.diagonal().sqrt()
     checks = [
+        *module.reach(),
         estimates.check_convergence(
             float((mc_error / stderr).max()), 0.1, "Monte Carlo error over standard error"
         ),
-        reach,
         estimates.check_bounds(theta, stderr, mc_error, box, names),
         estimates.check_information(covariance, start.modes, box, names),
     ]

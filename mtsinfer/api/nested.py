@@ -73,19 +73,17 @@ def fit_nested(
     with fit.folder(space, {"prior": prior.fingerprint()}, output_dir, resume) as folder:
         module = fit.run(build, space, prior.names, 8, driver, folder)
         with seeded(fit.seed, "closing", len(module.history)):
-            flow, start = module.flow(), module.problem.start
+            flow = module.flow()
 
             def draw(count: int) -> Tensor:
                 return prior.support.constrain(flow.sample(count))[0]
 
             checks = [
+                *module.reach(),
                 estimates.check_convergence(module.movement(), 0.2, "late movement in posterior sds"),
                 _check_fit(flow, module.problem, fit.closing_draws),
                 check_identifiability(draw(4000), prior),
             ]
-            if isinstance(module, NestedModule):
-                draws, values = module.tracker.effective_draws, start.sample.values[0]
-                checks.insert(1, estimates.check_reach(draws, values, start.conditional.exact))
             posterior = Posterior(
                 flow, prior.support, prior.names, prior.dtype, fit.record(module, draw, checks)
             )

@@ -79,22 +79,20 @@ def check_information(
     return Check("identifiability", measure, value, "note", advice)
 
 
-def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
-    """Whether enough draws explain every observation.
-
-    Raises where one is out of reach, as the answer would be biased.
-    """
-    draws, worst = effective_draws.min(0)
-    observation, measure = (
-        f"The observation {float(values[worst]):.6g}",
-        "effective draws at the rarest observation",
-    )
-    if draws == 0:
+def require_support(reached: Tensor, values: Tensor) -> None:
+    if not reached.all():
         raise InputError(
-            f"{observation} is outside the model's support: no draw gave it a positive density. "
-            "Check the data, "
-            f"their units and the bounds. {NEURAL}"
+            f"The observation {float(values[~reached][0]):.6g} is outside the model's support: no draw gave "
+            f"it a positive density. Check the data, their units and the bounds. {NEURAL}"
         )
+
+
+def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
+    """Whether enough draws explain every observation. Raises where the answer would surely be biased."""
+    require_support(effective_draws > 0, values)
+    draws, worst = effective_draws.min(0)
+    observation = f"The observation {float(values[worst]):.6g}"
+    measure = "effective draws at the rarest observation"
     if exact:
         return Check("reach", measure, None, "pass", "The density is exact, since there is only one latent.")
     if draws < _FEWEST_DRAWS:

@@ -131,10 +131,8 @@ class Conditional:
         shape = torch.broadcast_shapes(x[0].shape, y.shape)
         targets, *columns = (values.expand(shape).flatten() for values in (y, *x))
         # θ and the context are the same for all draws of one observation.
-        thetas, contexts = (
-            None if values is None else values[:, :, 0].expand(*shape[:2], -1).flatten(0, 1)
-            for values in (theta, context)
-        )
+        thetas = theta[:, :, 0].expand(*shape[:2], -1).flatten(0, 1)
+        contexts = None if context is None else context[:, :, 0].expand(*shape[:2], -1).flatten(0, 1)
 
         def residual(position: Tensor, which: Tensor) -> Tensor:
             row = which // shape[-1]
@@ -142,7 +140,7 @@ class Conditional:
                 self.pivot.at(position) if j == self.pivot.index else column[which]
                 for j, column in enumerate(columns)
             ]
-            known = (None if values is None else values.index_select(0, row) for values in (thetas, contexts))
-            return self.model.output(point, *known) - targets[which]
+            known = None if contexts is None else contexts.index_select(0, row)
+            return self.model.output(point, thetas.index_select(0, row), known) - targets[which]
 
         return find_roots(residual, targets).reshape(shape)

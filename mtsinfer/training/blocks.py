@@ -8,6 +8,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from mtsinfer import storage
+from mtsinfer.diagnostics.estimates import check_reach, require_support
+from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.errors import InputError
 from mtsinfer.recursions.budgets import DoublingSizes, affordable_batch
 from mtsinfer.recursions.sample_sizes import SampleSizes
@@ -28,6 +30,7 @@ WARM_UP = 2
 
 _CHECKPOINT_SECONDS = 0.25
 _TRACE_LENGTH = 400
+_SUPPORT_DRAWS = 64
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class RecursionModule(LightningModule):
     """
 
     block = 8
+    printed = False
     saved: tuple[str, ...] = ()
     sizes: SampleSizes | DoublingSizes
     tracker: Tracker
@@ -112,7 +116,9 @@ class RecursionModule(LightningModule):
         with seeded(problem.seed, "block", len(self.history)):
             for _ in range(self.block):
                 k, before = len(self.history) + 1, problem.model.spent
-                count = affordable_batch(self.sizes, k, (problem.limit - before) // self.outer)
+                count = affordable_batch(
+                    self.sizes, k, (problem.limit - before - _SUPPORT_DRAWS * self.printed) // self.outer
+                )
                 row = self.iterate(k, count) if count else None
                 if row is None:
                     self._done = True
@@ -133,6 +139,16 @@ class RecursionModule(LightningModule):
             and (self._done or time.monotonic() > self._saved_at + _CHECKPOINT_SECONDS)
         ):
             self._save()
+
+    def reach(self) -> list[Check]:
+        """The check that the tracker rests on enough draws. The printed trackers keep no such count."""
+        start = self.problem.start
+        values = start.sample.values[0]
+        if not self.printed:
+            return [check_reach(self.tracker.effective_draws, values, start.conditional.exact)]
+        theta, count = self.problem.space.theta(start.modes[0].point)[0], _SUPPORT_DRAWS
+        require_support(start.conditional.batch(theta[None], start.sample, count).density[0] > 0, values)
+        return []
 
     def traces(self) -> dict[str, Tensor]:
         steps = torch.linspace(1, len(self.history), min(len(self.history), _TRACE_LENGTH)).round().long()

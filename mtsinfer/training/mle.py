@@ -165,6 +165,7 @@ class PrintedMleModule(MleModule):
     """Algorithm 1, or its single-timescale baseline, with the paper's steps and budget split."""
 
     block = 100
+    printed = True
 
     def __init__(self, problem: Problem, settings: PrintedMts) -> None:
         super().__init__(problem, settings)
@@ -198,10 +199,7 @@ class PrintedMleModule(MleModule):
 
     def conclude(self, count: int) -> tuple[Tensor, Tensor, Curvature]:
         """The last iterate. Its Monte Carlo error is its measured distance from the maximum."""
-        conditional, mode = self.problem.start.conditional, self.problem.start.modes[0].point
-        curvature = self.curvature(mode, count // 2)
-        self.tracker = Tracker.empty(mode[None], len(self.sample)).updated(
-            conditional.batch(mode[None], self.sample, count * len(mode)), 1.0
-        )
+        mode = self.problem.start.modes[0].point
+        curvature = self.curvature(mode, count)
         maximum = mode + newton_step(curvature.information, curvature.gradient, mode, self.box)
         return self.theta, (self.theta - maximum).abs(), curvature

@@ -138,7 +138,7 @@ class NestedModule(VariationalModule):
             return Autoregressive(
                 best.point,
                 laplace(best),
-                power_of_two(min(4 * budget**0.25, useful / 2048), least, max(least, 256)),
+                power_of_two(min(16 * budget**0.25, useful / 2048), least, max(least, 256)),
             )
         noise = outer_noise(power_of_two(plenty, least, max(least, 64)), dim)
         if kind == "diagonal":
@@ -168,6 +168,7 @@ class PrintedNestedModule(VariationalModule):
     """Algorithm 2, or its single-timescale baseline, with a diagonal Gaussian and the paper's constants."""
 
     block = 50
+    printed = True
     saved = ("mean", "variance")
 
     def __init__(self, problem: Problem, settings: PrintedNestedMts) -> None:

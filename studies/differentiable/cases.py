@@ -109,7 +109,7 @@ def _located(x: Any, t: Any) -> Tensor:
 
 
 _YEARS = torch.linspace(1990, 2020, 200, dtype=torch.float64)[:, None]
-_ONE, _TWO = ([0.1], [10.0]), ([-10, 0.1], [10, 10])
+_ONE, _TWO = ([0.1], [10.0]), ([-10.0, 0.1], [10.0, 10.0])
 _WIDE = ([-1e6, 1e-6], [1e6, 1e6])
 _TOY = Case(ScaleNoise(), (1.0,), ([0.1], [10.0]), exact.scale_noise, 100)
 _MIXTURE = Case(ScaleMixture(), (0.05, 0.75, 0.5), ([-1, 0.05, 0.01], [1, 5, 2]), exact.scale_mixture, 300)

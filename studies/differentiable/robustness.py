@@ -16,18 +16,17 @@ def outcome(case: Case, budget: int, seed: int) -> str:
     try:
         with warnings.catch_warnings(action="ignore"):
             estimate = fit_mle(case.model, y, case.bounds, budget=budget, seed=seed, context=case.context)
-    except InputError as error:
-        return f"refused: {str(error)[:230]}"
+    except InputError as refusal:
+        return f"refused: {str(refusal)[:230]}"
     seconds, stderr = time.process_time() - start, estimate.stderr.numpy()
     failed = [name for name, check in estimate.diagnostics.items() if not check.ok]
     if isinstance(case.expected, str):
         return f"NOT REFUSED: {estimate.theta.tolist()}, failed checks {failed}"
     # From both places, so that a fit on a lower maximum is found out.
     starts = (np.array(case.truth), estimate.theta.numpy())
-    best = max(
-        (exact.maximum(case.expected, y, point, stderr) for point in starts),
-        key=lambda t: case.expected(y, t).sum(),
-    )  # type: ignore[operator]
+    log_density = case.expected
+    maxima = [exact.maximum(log_density, y, point, stderr) for point in starts]
+    best = max(maxima, key=lambda theta: log_density(y, theta).sum())
     error, claimed = (
         np.abs(values / stderr).max() for values in (estimate.theta.numpy() - best, estimate.mc_error.numpy())
     )
@@ -40,7 +39,7 @@ def outcome(case: Case, budget: int, seed: int) -> str:
 def main(budget: str = "1000000", seed: str = "0", *words: str) -> None:
     for name, case in (SOLVED | REFUSED).items():
         if not words or any(word in name for word in words):
-            print(f"{name:<30}{outcome(case, int(float(budget)), int(seed))}", flush=True)
+            print(f"{name:<32}{outcome(case, int(float(budget)), int(seed))}", flush=True)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def toy(**changes):
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in SOLVED]
 )
 def test_finds_the_exact_maximum(name):
-    case, budget = SOLVED[name], 20_000 if name in QUICK else 200_000 if name in NOISY else 100_000
+    case, budget = SOLVED[name], 20_000 if name in QUICK else 500_000 if name in NOISY else 100_000
     y = case.observations()
     with warnings.catch_warnings(action="ignore" if name in NOISY else "error", category=UserWarning):
         fit = fit_mle(case.model, y, case.bounds, budget=budget, context=case.context)
