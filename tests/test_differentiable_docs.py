@@ -10,4 +10,5 @@ def test_the_manuals_examples_run_and_recover_their_parameters():
     for fit, truth in ((names["estimate"], [3.0, 1.5]), (names["line"], [2.0, 0.5])):
         assert fit.diagnostics.ok
         assert ((fit.theta - torch.tensor(truth)).abs() < 4 * fit.stderr).all()
+    assert names["posterior"].diagnostics.ok
     assert ((names["posterior"].mean - names["estimate"].theta).abs() < names["estimate"].stderr).all()
