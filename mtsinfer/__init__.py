@@ -21,6 +21,7 @@ _HOMES = {
     "load": "results.loading",
     "optimize": "decisions.optimization",
     "read_observations": "observations",
+    "run_sbc": "api.sbc",
 }
 
 __all__ = sorted(_HOMES)

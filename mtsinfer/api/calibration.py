@@ -49,7 +49,10 @@ class Calibration:
         trainer: Mapping[str, Any] | None = None,
     ) -> None:
         self._prior, self._given = as_prior(prior), observed
-        self._identity = {"prior": self._prior.fingerprint(), "observation": digest(check_observed(observed).flatten())}
+        self._identity = {
+            "prior": self._prior.fingerprint(),
+            "observation": digest(check_observed(observed).flatten()),
+        }
         self._seed, self._settings = whole_number(seed, "seed"), Neural(effort=effort)
         self._driver = Driver(trainer)
         self._state = NeuralState.empty(self._prior.dim)
@@ -91,9 +94,13 @@ class Calibration:
                 f"Drop such rows, and check that the columns are in the order {', '.join(self._prior.names)}."
             )
         if state.outputs.shape[1] not in (0, outputs.shape[1]):
-            raise InputError(f"Earlier runs had {state.outputs.shape[1]} outputs, and these have {outputs.shape[1]}.")
+            raise InputError(
+                f"Earlier runs had {state.outputs.shape[1]} outputs, and these have {outputs.shape[1]}."
+            )
         as_observed(self._given, outputs.shape[1], self._output_names or names)
-        if len(theta) > 1 and _contains(torch.cat([state.theta, state.outputs], -1), torch.cat([theta, outputs], -1)):
+        if len(theta) > 1 and _contains(
+            torch.cat([state.theta, state.outputs], -1), torch.cat([theta, outputs], -1)
+        ):
             raise InputError("These runs were told before, and would count twice. Tell each run once.")
         infinite, missing = outputs.isinf().any(-1), outputs.isnan().any(-1)
         counts = {"nan": int(missing.sum()), "infinity": int((infinite & ~missing).sum())}
@@ -122,7 +129,9 @@ class Calibration:
         storage.write(path, KIND, VERSION, {**tensors, "asked_of_prior": self._from_prior}, fields)
 
     @classmethod
-    def load(cls, path: storage.PathLike, prior: Any, observed: Any, trainer: Mapping[str, Any] | None = None) -> Self:
+    def load(
+        cls, path: storage.PathLike, prior: Any, observed: Any, trainer: Mapping[str, Any] | None = None
+    ) -> Self:
         """Go on from a saved file, with the same prior and observation."""
         stored = storage.read(path, {KIND: VERSION})
         fields = stored.fields
@@ -130,7 +139,10 @@ class Calibration:
         for name, value in calibration._identity.items():
             if value != fields["identity"][name]:
                 raise InputError(f"The {name} changed since {path} was saved. Restore it, or start afresh.")
-        calibration._state, calibration._from_prior = NeuralState.unpack(stored), stored.tensors["asked_of_prior"]
+        calibration._state, calibration._from_prior = (
+            NeuralState.unpack(stored),
+            stored.tensors["asked_of_prior"],
+        )
         calibration._asked, calibration._output_names = fields["asked"], fields["output_names"]
         return calibration
 
@@ -159,4 +171,6 @@ def _drawn_as(theta: Tensor, asked: Tensor) -> bool:
     if len(asked) == 0:
         return False
     spread = (asked.amax(0) - asked.amin(0)).clamp(min=1e-300)
-    return bool((torch.cdist((theta[:20] - asked[0]) / spread, (asked - asked[0]) / spread).amin(-1) < 1e-4).all())
+    return bool(
+        (torch.cdist((theta[:20] - asked[0]) / spread, (asked - asked[0]) / spread).amin(-1) < 1e-4).all()
+    )

@@ -1,6 +1,7 @@
 """The neural method with a simulator at hand: the plan of its rounds, and their checkpoints."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from mtsinfer.errors import InputError, whole_number
+from mtsinfer.errors import whole_number
 from mtsinfer.observations import as_observed, check_observed
 from mtsinfer.priors import Prior, as_prior
 from mtsinfer.results.loading import load
@@ -74,7 +75,7 @@ def fit_neural(
         **described,
         "prior": prior.fingerprint(),
         "observation": digest(check_observed(observed, summary, names).flatten()),
-        "summary": None if summary is None else getattr(summary, "__name__", type(summary).__name__),
+        "summary": None if summary is None else _name(summary),
     }
     driver = Driver(trainer, None if output_dir is None else Path(output_dir).expanduser(), progress)
 
@@ -87,8 +88,14 @@ def fit_neural(
         driver.bar(budget, " simulations") as bar,
         torch.inference_mode(False),
     ):
-        fit = _Fit(prior, settings, {**described, "budget": budget}, folder, runner, bar, shape)
+        fit = _Fit(
+            prior, settings, {**described, "budget": budget}, folder, runner, bar, shape, _name(simulator)
+        )
         return fit.run(driver)
+
+
+def _name(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)
 
 
 class _Fit:
@@ -101,14 +108,25 @@ class _Fit:
         runner: Runner,
         bar: tqdm,
         shape: Callable[[Simulations], tuple[Tensor, list[str]]],
+        simulator_name: str,
     ) -> None:
         self.prior, self.settings, self.described, self.seed = prior, settings, described, described["seed"]
         self.folder, self.runner, self.bar, self.shape = folder, runner, bar, shape
+        self.simulator_name = simulator_name
         self.state, self.stages = NeuralState.empty(prior.dim), []
         if checkpoint := folder.load_checkpoint():
             self.state = NeuralState.unpack(checkpoint)
             self.stages = [Stage(*stage) for stage in checkpoint.fields["stages"]]
-            self.observed, self.output_names = checkpoint.tensors["observed"], checkpoint.fields["output_names"]
+            if checkpoint.fields["simulator"] != simulator_name:
+                warnings.warn(
+                    f"This run began with the simulator {checkpoint.fields['simulator']}, and goes on with "
+                    f"{simulator_name}. Their runs are mixed, so the answer is wrong unless they are the same model.",
+                    stacklevel=4,
+                )
+            self.observed, self.output_names = (
+                checkpoint.tensors["observed"],
+                checkpoint.fields["output_names"],
+            )
             bar.update(len(self.state.theta))
         planned = sum(stage.simulations + (stage.checks or 0) for stage in self.stages)
         if described["budget"] > planned:
@@ -129,7 +147,11 @@ class _Fit:
             if last:
                 posterior = self._delivered(rounds.conclude(module, self.output_names, self.described))
             tensors, fields = state.pack()
-            fields |= {"stages": self.stages, "output_names": self.output_names}
+            fields |= {
+                "stages": self.stages,
+                "output_names": self.output_names,
+                "simulator": self.simulator_name,
+            }
             self.folder.save_checkpoint({**tensors, "observed": self.observed}, fields)
         return posterior or self._finished_earlier()
 
@@ -142,8 +164,6 @@ class _Fit:
             self.shape(probe)
         self.bar.update(len(probe.theta))
         runs = self.runner.run(theta[len(probe.theta) :], self.seed, "round_1", self.bar.update)
-        if len(runs.theta) == 0:
-            raise InputError("The first round is too small for a simulator with so little noise. Raise the budget.")
         runs.require_success()
         self.observed, self.output_names = self.shape(runs)
         self.state.add(runs.theta, runs.outputs, runs.failures)
@@ -154,6 +174,9 @@ class _Fit:
         with seeded(self.seed, key):
             theta = rounds.propose(self.prior, self.state, count, widen)
         runs = self.runner.run(theta, self.seed, key, self.bar.update)
+        # Where many were due to succeed, a round of failures is an outage and says nothing about θ.
+        if count * (1 - self.state.failures.total() / len(self.state.theta)) > 10:
+            runs.require_success()
         self.state.add(runs.theta, runs.outputs, runs.failures)
 
     def _delivered(self, posterior: Posterior) -> Posterior:

@@ -63,7 +63,12 @@ def fit_posterior(
         "trainer": trainer,
         "progress": progress,
     }
-    running: dict[str, Any] = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
+    running: dict[str, Any] = {
+        "batched": batched,
+        "summary": summary,
+        "workers": workers,
+        "executor": executor,
+    }
     if isinstance(settings, Neural):
         if context is not None:
             raise InputError(

@@ -18,11 +18,17 @@ def check_identifiability(draws: Tensor, prior: Prior) -> Check:
     moved = stats.ks_2samp(posterior, before, method="asymp").statistic
     findings = []
     if (moved < _AT_PRIOR).any():
-        findings.append(f"the data leave {_listed(names[moved < _AT_PRIOR])} at the prior, so observe something more")
+        findings.append(
+            f"the data leave {_listed(names[moved < _AT_PRIOR])} at the prior, so observe something more"
+        )
     if (ridge := _on_ridge(posterior) & ~_on_ridge(before)).any():
-        findings.append(f"only a combination of {_listed(names[ridge])} is well determined, so fix one if you can")
+        findings.append(
+            f"only a combination of {_listed(names[ridge])} is well determined, so fix one if you can"
+        )
     if (piled := _piled(posterior, before, prior)).any():
-        findings.append(f"the mass of {_listed(names[piled])} piles up at a bound, so widen the prior if it may be wider")
+        findings.append(
+            f"the mass of {_listed(names[piled])} piles up at a bound, so widen the prior if it may be wider"
+        )
     advice = "; ".join(findings) or "the data inform every parameter"
     measure = "least distance of a marginal from its prior"
     verdict = "note" if findings else "pass"

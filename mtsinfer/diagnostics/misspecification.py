@@ -26,7 +26,9 @@ def check_outputs(
     value is the smallest tail probability, times the number of tests of its kind and the number of kinds.
     """
     if len(predictive) < _LEAST_DRAWS:
-        return Check(_NAME, _MEASURE, None, "skipped", "Too few runs succeeded near the posterior to compare with.")
+        return Check(
+            _NAME, _MEASURE, None, "skipped", "Too few runs succeeded near the posterior to compare with."
+        )
     data, draws = observed.double().numpy(), predictive.double().numpy()
     kinds = [list(_extremes(data, draws))]
     if 1 < data.shape[1] <= len(draws) / 5:
@@ -39,10 +41,16 @@ def check_outputs(
     tests = sorted((chance * len(kind) * len(kinds), columns) for kind in kinds for chance, columns in kind)
     value = min(1.0, tests[0][0])
     if value >= _LEVEL:
-        return Check(_NAME, _MEASURE, value, "pass", "The simulator can produce outputs like the observed ones.")
-    misfits = list(dict.fromkeys(names[column] for chance, columns in tests if chance < _LEVEL for column in columns))
+        return Check(
+            _NAME, _MEASURE, value, "pass", "The simulator can produce outputs like the observed ones."
+        )
+    misfits = list(
+        dict.fromkeys(names[column] for chance, columns in tests if chance < _LEVEL for column in columns)
+    )
     listed = ", ".join(misfits[:8]) + (f" and {len(misfits) - 8} more" if len(misfits) > 8 else "")
-    advice = f"The simulator does not reproduce {listed}: check the data's units, the model and the prior's range."
+    advice = (
+        f"The simulator does not reproduce {listed}: check the data's units, the model and the prior's range."
+    )
     return Check(_NAME, _MEASURE, value, "fail", advice)
 
 

@@ -17,6 +17,8 @@ from mtsinfer.flows.surrogate import Surrogate
 
 _LARGEST_MISCALIBRATION = 0.15
 _LARGEST_MOVE = 0.5
+# Runs near the posterior for each parameter and output, below which no check has the power to object.
+_LEAST_RUNS = 20
 _MOST_ROWS = 2000
 
 
@@ -28,8 +30,7 @@ class Evidence:
         from_prior: marks the rows that were drawn from the prior.
         fresh: marks those drawn from the finished posterior.
         unseen: marks those that training did not use.
-        moments: each round's posterior means and standard deviations, ``(rounds, 2, d)``.
-        trained_on: each round's number of rows.
+        quantiles: evenly spaced ones of each round's posterior marginals, ``(rounds, levels, d)``.
     """
 
     target: Target
@@ -42,8 +43,7 @@ class Evidence:
     from_prior: Tensor
     fresh: Tensor
     unseen: Tensor
-    moments: Tensor
-    trained_on: list[int]
+    quantiles: Tensor
 
 
 @torch.no_grad()
@@ -67,7 +67,10 @@ def check_neural_fit(fit: Evidence) -> tuple[Tensor, list[Check]]:
 
 def _nearest(points: Tensor, simulated: Tensor, scale: Tensor) -> Tensor:
     """The simulations that stand in for runs at ``points``, each once."""
-    white = [torch.linalg.solve_triangular(scale, (rows - points[0]).T, upper=False).T for rows in (points, simulated)]
+    white = [
+        torch.linalg.solve_triangular(scale, (rows - points[0]).T, upper=False).T
+        for rows in (points, simulated)
+    ]
     return torch.cat([torch.cdist(piece, white[1]).argmin(-1) for piece in white[0].split(50)]).unique()
 
 
@@ -91,9 +94,13 @@ def _check_likelihood(fit: Evidence, near: Tensor) -> Check:
     chance = -float(torch.special.ndtri(torch.tensor(0.02 / errors.numel()))) / math.sqrt(len(rows))
     value = max(float(errors.max()) - chance, 0.0)
     if value <= _LARGEST_MISCALIBRATION:
-        return Check(name, measure, value, "pass", f"The likelihood fits {len(rows)} held-out runs near the posterior.")
+        return Check(
+            name, measure, value, "pass", f"The likelihood fits {len(rows)} held-out runs near the posterior."
+        )
     worst = fit.output_names[int(columns[errors.amax((0, 2)).argmax()])]
-    advice = f"The likelihood misjudges held-out runs, most in {worst}. Raise the budget, or summarize the output."
+    advice = (
+        f"The likelihood misjudges held-out runs, most in {worst}. Raise the budget, or summarize the output."
+    )
     return Check(name, measure, value, "fail", advice)
 
 
@@ -114,18 +121,21 @@ def _check_posterior(fit: Evidence, free: Tensor, log_q: Tensor) -> Check:
 
 def _check_convergence(fit: Evidence, near: int) -> Check:
     name, measure = "convergence", "recent movement in posterior sds"
-    # n runs fix the likelihood as well as n observations would, so its error grows like √(T / n).
-    noise = math.sqrt(len(fit.observed) / max(near, 1))
-    mean, sd = fit.moments[-1]
-    earlier = fit.moments[-3:-1] if len(fit.moments) > 3 else fit.moments[-2:-1]
-    moves = torch.maximum((earlier[:, 0] - mean).abs() / sd, (earlier[:, 1] / sd).log().abs())
-    if noise > _LARGEST_MOVE:
-        advice = f"{near} runs near the posterior are too few for {len(fit.observed)} observations. Raise the budget."
-        return Check(name, "expected error in posterior sds", noise, "fail", advice)
+    # n runs fix each of the d · k effects of θ as well as n observations would: to √(T / n) posterior sds.
+    dim, columns = fit.theta.shape[1], min(int(fit.likelihood.informative.sum()), 30)
+    needed = max(len(fit.observed) * dim * columns / _LARGEST_MOVE**2, _LEAST_RUNS * (dim + columns))
+    if near < needed:
+        advice = f"A problem of this size needs at least {needed:.0f}. Raise the budget."
+        return Check(name, "runs near the posterior", float(near), "fail", advice)
+    latest, earlier = (
+        fit.quantiles[-1],
+        fit.quantiles[-3:-1] if len(fit.quantiles) > 3 else fit.quantiles[-2:-1],
+    )
     if len(earlier) == 0:
         return Check(name, measure, None, "skipped", "One round cannot show whether the answer still moves.")
-    value = float(moves.square().mean(0).sqrt().max())
-    if value <= _LARGEST_MOVE:
-        return Check(name, measure, value, "pass", "A larger budget would hardly change the answer.")
-    moving = fit.target.prior.names[int(moves.amax(0).argmax())]
+    # The Wasserstein distance of the marginals, which neither a thin tail nor a gap between modes upsets.
+    moves = (earlier - latest).abs().mean((0, 1)) / latest.std(0).clamp(min=1e-300)
+    if (value := float(moves.max())) <= _LARGEST_MOVE:
+        return Check(name, measure, value, "pass", "The answer has settled over the last rounds.")
+    moving = fit.target.prior.names[int(moves.argmax())]
     return Check(name, measure, value, "fail", f"The answer for {moving} is still moving. Raise the budget.")

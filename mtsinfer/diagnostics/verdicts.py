@@ -26,7 +26,7 @@ class Check:
         return self.verdict != "fail"
 
     def __str__(self) -> str:
-        number = "" if self.value is None else f"{self.measure} {self.value:.3g}. "
+        number = "" if self.value is None else f"{self.measure} = {self.value:.3g}. "
         return f"{self.verdict:<8}{self.name}: {number}{self.advice}"
 
 

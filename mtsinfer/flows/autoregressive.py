@@ -46,7 +46,11 @@ class AutoregressiveLayer(AutoregressiveTransform):
         # Bounded values keep a far-out point from overflowing in a stack of layers.
         shift, log_scale, *shape = parameters.unbind(-1)
         log_scale = 3 * (log_scale / 3).tanh()
-        return (shift, log_scale, shape[0].tanh(), (0.4 * shape[1].tanh()).exp()) if shape else (shift, log_scale)
+        return (
+            (shift, log_scale, shape[0].tanh(), (0.4 * shape[1].tanh()).exp())
+            if shape
+            else (shift, log_scale)
+        )
 
 
 def stack(

@@ -38,6 +38,8 @@ def _shrunk_regression(gram: Tensor, cross: Tensor, square: Tensor, count: int) 
         inverse = torch.linalg.inv(gram + penalty.diag())
         solution = inverse @ cross
         freedom = (count - (inverse * gram).sum()).clamp(min=1)
-        variance = ((square - 2 * solution @ cross + solution @ gram @ solution) / freedom).clamp(min=_LEAST_SPREAD**2)
+        variance = ((square - 2 * solution @ cross + solution @ gram @ solution) / freedom).clamp(
+            min=_LEAST_SPREAD**2
+        )
         penalty = (_SHRINKAGE * variance / solution.square()).clamp(1e-9, 1e12)
     return solution, variance

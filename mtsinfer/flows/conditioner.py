@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from mtsinfer.flows.made import masked_linear
 
-_LAGS = 2
+_LAGS = 3
 _SUMMARIES = 3
 
 
@@ -22,7 +22,9 @@ class Conditioner(nn.Module):
         super().__init__()
         self.embedding = nn.Sequential(nn.Linear(context, width), nn.SiLU(), nn.Linear(width, width))
         earlier = torch.ones(columns, columns).tril(-1).bool()
-        self.summaries = masked_linear(functional.pad(earlier, (context, 0), value=True).repeat(_SUMMARIES, 1))
+        self.summaries = masked_linear(
+            functional.pad(earlier, (context, 0), value=True).repeat(_SUMMARIES, 1)
+        )
         self.past = nn.Linear(2 * _LAGS + _SUMMARIES, width, bias=False)
         self.gate = nn.Parameter(torch.zeros(columns, width))
         self.bias = nn.Parameter(0.5 * torch.randn(columns, width))

@@ -51,7 +51,9 @@ class Target:
         free = torch.cat([free, wider.sample(widened), mixture.sample(count - from_prior - widened)])
         log_prior, log_target = self._log_densities(free, power)
         shares = free.new_tensor([_FROM_PRIOR, _WIDENED, 1 - _FROM_PRIOR - _WIDENED]).log()[:, None]
-        log_proposal = (shares + torch.stack([log_prior, wider.log_prob(free), mixture.log_prob(free)])).logsumexp(0)
+        log_proposal = (
+            shares + torch.stack([log_prior, wider.log_prob(free), mixture.log_prob(free)])
+        ).logsumexp(0)
         return Draws(free, (log_target - log_proposal).nan_to_num(-1e30, -1e30, -1e30))
 
     def approach(self, mixture: Mixture | None, count: int, power: float, components: int = 16) -> Mixture:
@@ -61,7 +63,9 @@ class Target:
             draws = self.draw(mixture, count, power)
             step = _bearable_step(draws.log_weights)
             weights = Draws(draws.free, step * draws.log_weights).weights
-            mixture = fit_mixture(draws.free, weights, affordable_components(weights, draws.free.shape[1], components), 8)
+            mixture = fit_mixture(
+                draws.free, weights, affordable_components(weights, draws.free.shape[1], components), 8
+            )
             progress = step * effective_size(weights) / count
             best, stalled = (progress, 0) if progress > 1.1 * best else (best, stalled + 1)
             if progress > _GOOD_SHARE or stalled >= (2 if best > 0.1 else 8):

@@ -43,7 +43,9 @@ class MixtureTransform(AutoregressiveTransform):
         self.autoregressive_net.offset.data.copy_(start)
         self.autoregressive_net.head.weight.data.zero_()
 
-    def describe_columns(self, coefficients: Tensor, spread: Tensor, discrete: Tensor, informative: Tensor) -> None:
+    def describe_columns(
+        self, coefficients: Tensor, spread: Tensor, discrete: Tensor, informative: Tensor
+    ) -> None:
         self.coefficients, self.spread = coefficients.float(), spread.float()[:, None]
         self.informative = informative
         self.continuous = (informative & ~discrete).nonzero()[:, 0]
@@ -52,7 +54,9 @@ class MixtureTransform(AutoregressiveTransform):
     def forward(self, inputs: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
         ends, parameters = self._condition(inputs, context)
         log_weights, means, scales = _components(parameters)
-        lower, upper = ((log_weights.exp() * torch.special.ndtr((end - means) / scales)).sum(0) for end in ends[1:])
+        lower, upper = (
+            (log_weights.exp() * torch.special.ndtr((end - means) / scales)).sum(0) for end in ends[1:]
+        )
         noise = torch.special.ndtri(lower.lerp(upper, torch.rand_like(lower)).clamp(1e-6, 1 - 1e-6)).T
         return noise, self._log_density(ends, parameters) + (0.5 * noise.square() + _LOG_ROOT_TAU).sum(-1)
 
@@ -70,7 +74,9 @@ class MixtureTransform(AutoregressiveTransform):
     def _condition(self, inputs: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
         """The residuals of the score and both ends, ``(3, k, B)``, and the mixtures' parameters."""
         coded = inputs.permute(2, 1, 0).contiguous()
-        predicted = torch.addmm(self.coefficients[:, :1], self.coefficients[:, 1:], torch.cat([context.T, coded[0]]))
+        predicted = torch.addmm(
+            self.coefficients[:, :1], self.coefficients[:, 1:], torch.cat([context.T, coded[0]])
+        )
         ends = (coded - predicted) / self.spread
         return ends, self.autoregressive_net(context, coded[0], ends[0])
 

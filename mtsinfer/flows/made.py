@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 def masked_linear(connected: Tensor) -> MaskedLinear:
     """nflows' masked layer with the connections ``(outputs, inputs)`` given outright."""
-    layer = MaskedLinear(torch.zeros(connected.shape[1]), len(connected), 1, random_mask=False, is_output=False)
+    layer = MaskedLinear(
+        torch.zeros(connected.shape[1]), len(connected), 1, random_mask=False, is_output=False
+    )
     layer.mask = connected.to(layer.weight.dtype)
     return layer
 

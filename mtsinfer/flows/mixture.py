@@ -43,7 +43,9 @@ class Mixture(Distribution):
     def _log_prob(self, inputs: Tensor, context: None) -> Tensor:
         dim = self.means.shape[1]
         inverses = torch.linalg.solve_triangular(self.factors, torch.eye(dim).to(self.means), upper=False)
-        constants = self.log_weights + inverses.diagonal(0, 1, 2).log().sum(-1) - dim / 2 * math.log(2 * math.pi)
+        constants = (
+            self.log_weights + inverses.diagonal(0, 1, 2).log().sum(-1) - dim / 2 * math.log(2 * math.pi)
+        )
         center = self.means[0]
         offsets = (inverses @ (center - self.means)[..., None]).flatten(0, 1)
         parts = []
@@ -54,7 +56,9 @@ class Mixture(Distribution):
 
     def _sample(self, num_samples: int, context: None) -> Tensor:
         chosen = torch.multinomial(self.log_weights.exp(), num_samples, replacement=True)
-        draws = torch.randn(num_samples, self.means.shape[1], dtype=self.means.dtype, device=self.means.device)
+        draws = torch.randn(
+            num_samples, self.means.shape[1], dtype=self.means.dtype, device=self.means.device
+        )
         for index, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
             rows = chosen == index
             draws[rows] = mean + draws[rows] @ factor.T
@@ -108,7 +112,9 @@ def _expectation_maximization(
             whitening = torch.linalg.solve_triangular(
                 factors, torch.cat([-means[..., None], identity.expand_as(factors)], -1), upper=False
             )
-            coefficients = (whitening.mT @ whitening)[:, rows, columns] * torch.where(rows == columns, -0.5, -1.0)
+            coefficients = (whitening.mT @ whitening)[:, rows, columns] * torch.where(
+                rows == columns, -0.5, -1.0
+            )
             coefficients[:, 0] += log_weights - factors.diagonal(0, 1, 2).log().sum(-1)
             scores = coefficients @ products
             # The floor keeps exp away from subnormal numbers, which are very slow.

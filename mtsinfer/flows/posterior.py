@@ -38,13 +38,21 @@ class PosteriorFlow(Flow):
     ) -> None:
         inverse = InverseTransform(stack(free_dim, layers, [hidden] * depth, shaped, _GROUPS))
         super().__init__(inverse, Mixture.standard(free_dim, components))
-        self._layout = {"free_dim": free_dim, "layers": layers, "hidden": hidden, "depth": depth, "shaped": shaped}
+        self._layout = {
+            "free_dim": free_dim,
+            "layers": layers,
+            "hidden": hidden,
+            "depth": depth,
+            "shaped": shaped,
+        }
         self.register_buffer("shift", torch.zeros(free_dim))
         self.register_buffer("scale", torch.eye(free_dim))
         self.double()
 
     @classmethod
-    def gaussian(cls, mean: Tensor, scale_tril: Tensor, layers: int = 0, hidden: int = 32, **layout: Any) -> Self:
+    def gaussian(
+        cls, mean: Tensor, scale_tril: Tensor, layers: int = 0, hidden: int = 32, **layout: Any
+    ) -> Self:
         flow = cls(len(mean), 1, layers, hidden, **layout)
         flow.shift.copy_(mean.detach())
         flow.scale.copy_(scale_tril.detach())

@@ -9,7 +9,7 @@ from mtsinfer.priors import Prior
 # The share of the widened posterior's draws that fall outside.
 _OUTSIDE = 0.005
 # Simulations outside get this share of the training, so that the flow stays sane there too.
-_FAR_SHARE = 0.1
+_FAR_SHARE = 0.02
 # In nats: how far past the edge the likelihood is still believed, and the floor of the height.
 _SLACK, _FLOOR = 2.0, -8.0
 

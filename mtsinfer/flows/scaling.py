@@ -26,7 +26,9 @@ class Scaling:
         self._spread = torch.where(spread > 0, spread, self._center.abs().clamp(min=1e-30))
 
     def __call__(self, rows: Tensor) -> Tensor:
-        scaled = ((torch.where(self._logged, _log(rows), rows) - self._center) / self._spread).clamp(-1e30, 1e30)
+        scaled = ((torch.where(self._logged, _log(rows), rows) - self._center) / self._spread).clamp(
+            -1e30, 1e30
+        )
         core = scaled.clamp(-_CORE, _CORE)
         return core + scaled.sign() * (scaled - core).abs().log1p()
 
@@ -49,7 +51,9 @@ class Cells:
 
     def __call__(self, values: Tensor) -> Tensor:
         """``(n, 3)``: the middle, lower end and upper end of each value's interval."""
-        return self._scores[torch.searchsorted(self._levels, values.contiguous()).clamp(max=len(self._levels) - 1)]
+        return self._scores[
+            torch.searchsorted(self._levels, values.contiguous()).clamp(max=len(self._levels) - 1)
+        ]
 
 
 class OutputCoding:

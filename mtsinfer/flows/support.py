@@ -37,7 +37,9 @@ class Support:
             return theta, StickBreakingTransform().log_abs_det_jacobian(free, theta)
         interval, half_line, anchor, reach = self._pieces(free)
         grown = torch.where(half_line, free, 0.0).clamp(max=80.0).exp()
-        unit = torch.where(interval, 0.5 * torch.erfc(-free / math.sqrt(2)), torch.where(half_line, grown, free))
+        unit = torch.where(
+            interval, 0.5 * torch.erfc(-free / math.sqrt(2)), torch.where(half_line, grown, free)
+        )
         log_slope = torch.where(interval, -0.5 * (free**2 + math.log(2 * math.pi)), free * half_line)
         return anchor + reach * unit, (log_slope + reach.abs().log()).sum(-1)
 

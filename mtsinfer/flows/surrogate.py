@@ -34,10 +34,14 @@ class Surrogate(nn.Module):
     def __init__(self, dim: int, columns: int, paper: bool) -> None:
         super().__init__()
         self.flow = AffineFlow(dim, columns) if paper else MixtureFlow(dim, columns)
-        self.success = nn.Sequential(nn.Linear(dim, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 1))
+        self.success = nn.Sequential(
+            nn.Linear(dim, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 1)
+        )
         self.float()
 
-    def adapt(self, theta: Tensor, outputs: Tensor, weights: Tensor, observed: Tensor, positive: Tensor) -> None:
+    def adapt(
+        self, theta: Tensor, outputs: Tensor, weights: Tensor, observed: Tensor, positive: Tensor
+    ) -> None:
         """Fit the scaling to simulations whose ``weights`` are 1 near the posterior and less elsewhere."""
         succeeded = ~outputs.isnan().any(-1)
         self.can_fail = not succeeded.all()
@@ -49,7 +53,9 @@ class Surrogate(nn.Module):
             near = weights >= weights.topk(min(len(weights), 30)).values[-1]
             scores, lower, upper = self._coding(outputs[near]).unbind(-1)
             shares = torch.special.ndtr(lower).lerp(torch.special.ndtr(upper), torch.rand_like(scores))
-            targets = torch.where(self._coding.discrete, torch.special.ndtri(shares.clamp(1e-9, 1 - 1e-9)), scores)
+            targets = torch.where(
+                self._coding.discrete, torch.special.ndtri(shares.clamp(1e-9, 1 - 1e-9)), scores
+            )
             baseline = linear_baseline(context[near], scores, targets)
             self.flow.transform.describe_columns(*baseline, self._coding.discrete, self.informative)
         distinct, counts = observed.unique(dim=0, return_counts=True)
@@ -64,12 +70,19 @@ class Surrogate(nn.Module):
         density = self.flow.log_prob(coded.outputs, coded.context)
         if not self.can_fail:
             return density
-        return coded.success * density + functional.logsigmoid((2 * coded.success - 1) * self._logit(coded.context))
+        return coded.success * density + functional.logsigmoid(
+            (2 * coded.success - 1) * self._logit(coded.context)
+        )
 
     def log_probs(self, coded: Coded) -> Tensor:
         """:meth:`log_prob` of many rows, piece by piece."""
         size = max(_CHUNK // coded.outputs.shape[1], 1)
-        return torch.cat([self.log_prob(Coded(*piece)) for piece in zip(*(part.split(size) for part in coded), strict=True)])
+        return torch.cat(
+            [
+                self.log_prob(Coded(*piece))
+                for piece in zip(*(part.split(size) for part in coded), strict=True)
+            ]
+        )
 
     def log_likelihood(self, theta: Tensor) -> Tensor:
         """The sum over the observations at each row of ``theta``, in float64. Differentiable."""

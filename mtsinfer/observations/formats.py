@@ -56,7 +56,7 @@ def read_table(path: PathLike, wanted: Sequence[str] = ()) -> Table:
 def _content(path: Path) -> bytes:
     if not path.is_file():
         problem = "is a folder or a device, not a file" if path.exists() else "does not exist"
-        raise InputError(f"There is no file of observations: {path} {problem}. Check the path.")
+        raise InputError(f"There is no file to read: {path} {problem}. Check the path.")
     if path.stat().st_size > MOST_BYTES:
         raise _too_large(path, path.stat().st_size, MOST_BYTES)
     try:

@@ -34,7 +34,12 @@ class Posterior:
     """
 
     def __init__(
-        self, flow: PosteriorFlow, support: Support, names: Sequence[str], dtype: torch.dtype, record: FitRecord
+        self,
+        flow: PosteriorFlow,
+        support: Support,
+        names: Sequence[str],
+        dtype: torch.dtype,
+        record: FitRecord,
     ) -> None:
         self._flow = flow.cpu().requires_grad_(False)
         self.support = support
@@ -72,7 +77,11 @@ class Posterior:
         density = torch.cat([self._flow.log_prob(chunk) for chunk in free.split(_CHUNK)])
         # Only a point so far out that the layers overflow gives NaN.
         density = (density - self.support.constrain(free)[1]).nan_to_num(-torch.inf, neginf=-torch.inf)
-        result = torch.where(points.isnan().any(-1), torch.nan, -torch.inf).double().masked_scatter(inside, density)
+        result = (
+            torch.where(points.isnan().any(-1), torch.nan, -torch.inf)
+            .double()
+            .masked_scatter(inside, density)
+        )
         dtype = given.dtype if isinstance(theta, Tensor) and given.is_floating_point() else self.dtype
         return result.reshape(given.shape[:-1]).to(given.device, torch.promote_types(dtype, self.dtype))
 
@@ -95,7 +104,9 @@ class Posterior:
         theta = self._sample(whole_number(n, "n", minimum=1))
         with Runner(simulator, self.dtype, **running) as runner:
             seed = int(torch.randint(2**62, ()))
-            simulations = runner.run(self.support.round_inside(theta, self.dtype).double(), seed, "predictive")
+            simulations = runner.run(
+                self.support.round_inside(theta, self.dtype).double(), seed, "predictive"
+            )
         simulations.require_success()
         return simulations.outputs
 

@@ -12,7 +12,7 @@ from mtsinfer.flows.importance import Target
 from mtsinfer.flows.posterior import PosteriorFlow
 from mtsinfer.flows.surrogate import Surrogate
 from mtsinfer.priors import Prior
-from mtsinfer.training.neural_state import NeuralState
+from mtsinfer.training.neural_state import LEVELS, NeuralState
 
 # A block of steps ends in its timescale and its measurements.
 Block = tuple[str, dict[str, float]]
@@ -75,12 +75,14 @@ class NeuralRound(LightningModule):
 
     def on_train_end(self) -> None:
         state = self.state
-        state.weights = {name: value.cpu().float().clone() for name, value in self.likelihood.state_dict().items()}
+        state.weights = {
+            name: value.cpu().float().clone() for name, value in self.likelihood.state_dict().items()
+        }
         state.posterior = self.posterior
         state.trained_on.append(len(state.theta))
         with torch.no_grad():
             theta = self.problem.prior.support.constrain(self.posterior.sample(4000))[0]
-        state.moments = torch.cat([state.moments, torch.stack([theta.mean(0), theta.std(0)])[None]])
+        state.quantiles = torch.cat([state.quantiles, theta.quantile(LEVELS, dim=0)[None]])
 
     def descend(self, timescale: str, loss: Tensor, rate: float) -> None:
         """One step of the fast or the slow optimizer. A step whose gradient is not finite is left out."""

@@ -12,6 +12,8 @@ from mtsinfer.flows.posterior import PosteriorFlow
 from mtsinfer.simulation.chunks import changing_width
 from mtsinfer.storage import Stored, prefixed, under
 
+LEVELS = (torch.arange(40, dtype=torch.float64) + 0.5) / 40
+
 
 @dataclass
 class NeuralState:
@@ -22,13 +24,13 @@ class NeuralState:
     trained_on: for each finished round, how many rows there were.
     weights: the likelihood networks' ``state_dict``.
     widened: a mixture fitted to prior × likelihood^β with β < 1, which marks where training looks.
-    moments: each finished round's posterior means and standard deviations, ``(rounds, 2, d)``.
+    quantiles: of each finished round's posterior marginals, ``(rounds, len(LEVELS), d)``.
     steps: how many fast and slow steps were taken.
     """
 
     theta: Tensor
     outputs: Tensor
-    moments: Tensor
+    quantiles: Tensor
     from_prior: int = 0
     trained_on: list[int] = field(default_factory=list)
     failures: Counter[str] = field(default_factory=Counter)
@@ -41,7 +43,7 @@ class NeuralState:
     @classmethod
     def empty(cls, dim: int) -> Self:
         blank = torch.empty(0, dim, dtype=torch.float64)
-        return cls(blank, blank[:, :0], blank.new_empty(0, 2, dim))
+        return cls(blank, blank[:, :0], blank.new_empty(0, len(LEVELS), dim))
 
     def add(self, theta: Tensor, outputs: Tensor, failures: dict[str, int]) -> None:
         """``outputs`` may have no columns where all failed."""
@@ -55,7 +57,7 @@ class NeuralState:
         self.failures.update(failures)
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        tensors = {"theta": self.theta, "outputs": self.outputs, "moments": self.moments}
+        tensors = {"theta": self.theta, "outputs": self.outputs, "quantiles": self.quantiles}
         tensors |= prefixed("weights", self.weights) | prefixed("trace", self.traces)
         for name, module in (("posterior", self.posterior), ("widened", self.widened)):
             tensors |= prefixed(name, module.state_dict() if module is not None else {})
@@ -75,7 +77,7 @@ class NeuralState:
         return cls(
             theta=tensors["theta"],
             outputs=tensors["outputs"],
-            moments=tensors["moments"],
+            quantiles=tensors["quantiles"],
             from_prior=fields["from_prior"],
             trained_on=fields["trained_on"],
             failures=Counter(fields["failures"]),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mtsinfer.diagnostics.neural import Evidence, check_neural_fit
 from mtsinfer.diagnostics.verdicts import Diagnostics
+from mtsinfer.priors import Prior
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.results.record import FitRecord
 from mtsinfer.seeding import seeded
@@ -17,7 +18,6 @@ from mtsinfer.training.neural_default import DefaultRound
 from mtsinfer.training.neural_printed import PrintedRound
 from mtsinfer.training.neural_settings import Neural, PrintedNeural
 from mtsinfer.training.neural_state import NeuralState
-from mtsinfer.priors import Prior
 
 
 def propose(prior: Prior, state: NeuralState, count: int, widen: bool = True) -> Tensor:
@@ -46,7 +46,7 @@ def train(
         if isinstance(settings, PrintedNeural):
             module = PrintedRound(problem, state, settings)
         else:
-            work = settings.effort * (len(state.theta) / 10_000) ** 0.6 * (4 if last else 1.3)
+            work = settings.effort * (len(state.theta) / 10_000) ** 0.7 * (4 if last else 1.3)
             module = DefaultRound(problem, state, work, last)
         module.on_block = on_block
         driver.run(module)
@@ -69,8 +69,7 @@ def conclude(module: NeuralRound, output_names: list[str], settings: dict[str, A
         from_prior=rows < state.from_prior,
         fresh=fresh,
         unseen=fresh | held_out(len(rows)),
-        moments=state.moments,
-        trained_on=state.trained_on,
+        quantiles=state.quantiles,
     )
     with seeded(settings["seed"], "checks"):
         predictive, checks = check_neural_fit(evidence)
@@ -84,4 +83,6 @@ def conclude(module: NeuralRound, output_names: list[str], settings: dict[str, A
         failures=dict(state.failures),
         diagnostics=Diagnostics(checks),
     )
-    return Posterior(module.posterior, problem.prior.support, problem.prior.names, problem.prior.dtype, record)
+    return Posterior(
+        module.posterior, problem.prior.support, problem.prior.names, problem.prior.dtype, record
+    )

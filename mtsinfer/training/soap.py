@@ -34,7 +34,10 @@ class Soap(torch.optim.Optimizer):
         torch._foreach_lerp_(means, gradients, 1 - _MOMENTUM)
         torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), 1 - _MEMORY)
         roots = torch._foreach_sqrt(torch._foreach_add(squares, 1e-14))
-        steps = [_restore(state, step) for state, step in zip(states, torch._foreach_div(means, roots), strict=True)]
+        steps = [
+            _restore(state, step)
+            for state, step in zip(states, torch._foreach_div(means, roots), strict=True)
+        ]
         unbiasing = (1 - _MEMORY**self._steps) ** 0.5 / (1 - _MOMENTUM**self._steps)
         torch._foreach_mul_([p for p in parameters if p.ndim == 2], 1 - group["lr"] * group["weight_decay"])
         torch._foreach_add_(parameters, steps, alpha=-group["lr"] * unbiasing)
@@ -43,7 +46,11 @@ class Soap(torch.optim.Optimizer):
 def _observe(state: dict[str, Any], gradient: Tensor, refresh: bool) -> Tensor:
     """Update the covariances, and return the gradient in their eigenbasis."""
     if not state:
-        sides = [side for side, size in enumerate(gradient.shape) if 1 < size <= _LONGEST_SIDE and gradient.ndim == 2]
+        sides = [
+            side
+            for side, size in enumerate(gradient.shape)
+            if 1 < size <= _LONGEST_SIDE and gradient.ndim == 2
+        ]
         state["covariances"] = {side: gradient.new_zeros(2 * [gradient.shape[side]]) for side in sides}
         state.update(bases={}, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
     for side, covariance in state["covariances"].items():
@@ -53,7 +60,9 @@ def _observe(state: dict[str, Any], gradient: Tensor, refresh: bool) -> Tensor:
         mean = _restore(state, state["mean"])
         for side, covariance in state["covariances"].items():
             matrix = covariance.cpu().double()
-            state["bases"][side] = torch.linalg.eigh(matrix / (matrix.trace() + 1e-30)).eigenvectors.to(gradient)
+            state["bases"][side] = torch.linalg.eigh(matrix / (matrix.trace() + 1e-30)).eigenvectors.to(
+                gradient
+            )
         state["mean"] = _rotate(state, mean)
     return _rotate(state, gradient)
 

@@ -13,4 +13,6 @@ def c2st(reference: Tensor, draws: Tensor, seed: int = 1) -> float:
     labels = np.arange(len(both)) >= len(reference)
     width = 10 * both.shape[1]
     classifier = MLPClassifier((width, width), max_iter=10_000, random_state=seed)
-    return float(cross_val_score(classifier, both, labels, cv=KFold(5, shuffle=True, random_state=seed)).mean())
+    return float(
+        cross_val_score(classifier, both, labels, cv=KFold(5, shuffle=True, random_state=seed)).mean()
+    )

@@ -44,7 +44,9 @@ def _sequential_likelihood(sbi: Any, task: Task, observed: Tensor, budget: int, 
     return proposal.sample((DRAWS,))
 
 
-def _posterior_estimation(sbi: Any, task: Task, observed: Tensor, budget: int, seed: int, rounds: int) -> Tensor:
+def _posterior_estimation(
+    sbi: Any, task: Task, observed: Tensor, budget: int, seed: int, rounds: int
+) -> Tensor:
     torch.manual_seed(seed)
     trainer, proposal = sbi.NPE(task.prior, show_progress_bars=False), task.prior
     for _ in range(rounds):

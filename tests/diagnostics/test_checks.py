@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch.distributions import Cauchy, Exponential, LogNormal, Normal, Poisson, Uniform
+
+from mtsinfer.diagnostics.identifiability import check_identifiability
+from mtsinfer.diagnostics.misspecification import check_outputs
+from mtsinfer.diagnostics.ranks import shares_below, uniformity
+from mtsinfer.diagnostics.tails import fit_pareto
+from mtsinfer.priors import as_prior
+
+NAMES = ["a", "b", "c"]
+BOX = as_prior({name: Uniform(0.0, 10.0) for name in NAMES})
+
+
+@pytest.mark.parametrize("observations", [1, 50])
+@pytest.mark.parametrize(
+    "source", [Normal(0.0, 1.0), Cauchy(0.0, 1.0), Poisson(0.05), LogNormal(0.0, 2.0)], ids=repr
+)
+def test_outputs_of_the_model_itself_are_seldom_flagged(source, observations):
+    flagged = sum(
+        not check_outputs(source.sample((observations, 3)), source.sample((300, 3)), NAMES).ok
+        for _ in range(60)
+    )
+    assert flagged <= stats.binom(60, 0.03).ppf(0.999)
+
+
+def test_an_output_far_away_is_named():
+    check = check_outputs(torch.tensor([[0.0, 5.5, 0.5]]), torch.randn(300, 3), NAMES)
+    assert not check.ok
+    assert "reproduce b:" in check.advice
+
+
+def test_an_output_that_only_the_prior_finds_odd():
+    observed, predictive = torch.tensor([[7.0]]), 6 + torch.randn(300, 1)
+    assert check_outputs(observed, predictive, ["y"]).ok
+    assert not check_outputs(observed, predictive, ["y"], torch.randn(1000, 1)).ok
+
+
+def test_an_odd_step_in_a_series_whose_values_are_all_ordinary():
+    predictive = 10 * torch.randn(300, 1) + 0.1 * torch.randn(300, 3)
+    assert check_outputs(torch.tensor([[1.0, 1.1, 1.0]]), predictive, NAMES).ok
+    assert not check_outputs(torch.tensor([[1.0, 3.0, 1.0]]), predictive, NAMES).ok
+
+
+def test_a_constant_that_the_observation_contradicts():
+    assert check_outputs(torch.tensor([[7.0]]), torch.full((300, 1), 7.0), ["y"]).ok
+    assert not check_outputs(torch.tensor([[8.0]]), torch.full((300, 1), 7.0), ["y"]).ok
+
+
+@pytest.mark.parametrize("change", [lambda x: 2 * x, lambda x: 0.4 * x, lambda x: x[:, :1].expand(-1, 3)])
+def test_many_observations_with_another_spread_or_dependence(change):
+    assert not check_outputs(change(torch.randn(100, 3)), torch.randn(300, 3), NAMES).ok
+
+
+@pytest.mark.parametrize("shape", [-0.2, 0.3, 0.9])
+def test_the_pareto_fit_finds_the_shape(shape):
+    excesses = stats.genpareto(shape, scale=2).rvs(4000, random_state=0)
+    assert fit_pareto(excesses, 0.5) == pytest.approx((shape, 2), abs=4 * 2 * 2 / 4000**0.5)
+
+
+@pytest.mark.parametrize(
+    ("change", "finding"),
+    [
+        (lambda x: x, "inform every parameter"),
+        (lambda x: torch.cat([x[:, :2], 10 * torch.rand(4000, 1)], -1), "leave c at the prior"),
+        (lambda x: torch.cat([x[:, :2], 25 / x[:, :1] + 0.01 * x[:, 2:]], -1), "combination of a and c"),
+        (lambda x: torch.cat([10 - Exponential(3.0).sample((4000, 1)), x[:, 1:]], -1), "mass of a piles up"),
+    ],
+)
+def test_identifiability(change, finding):
+    check = check_identifiability(change(5 + 0.5 * torch.randn(4000, 3)), BOX)
+    assert finding in check.advice
+    assert check.ok
+
+
+def test_the_band_holds_uniform_ranks_simultaneously():
+    generator = np.random.default_rng(1)
+    levels, lower, upper = uniformity(generator.random((100, 2)))[1]
+    shares = np.stack([shares_below(generator.random((100, 2)), levels) for _ in range(2000)])
+    left = ((shares < lower[:, None]) | (shares > upper[:, None])).any((1, 2))
+    assert left.mean() == pytest.approx(0.05, abs=4 * (0.05 * 0.95 / 2000) ** 0.5)
+
+
+def test_ranks_under_a_posterior_half_as_wide_as_it_should_be():
+    scores = np.random.default_rng(0).normal(size=(100, 2)) * [1, 2]
+    sound, narrow = uniformity(stats.norm.cdf(scores))[0]
+    assert narrow < 0.01 < 0.05 < sound

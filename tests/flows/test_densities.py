@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, Uniform
+
+from mtsinfer.flows.importance import Target
+from mtsinfer.flows.likelihood import MixtureFlow
+from mtsinfer.flows.mixture import Mixture, fit_mixture
+from mtsinfer.flows.posterior import PosteriorFlow
+from mtsinfer.flows.support import Support
+from mtsinfer.priors import as_prior
+
+MIXTURE = Mixture(
+    torch.tensor([0.3, 0.7]).double().log(),
+    torch.tensor([[-3.0, 0.0], [2.0, 1.0]]).double(),
+    torch.tensor([[[0.5, 0.0], [0.4, 0.3]], [[1.0, 0.0], [-0.5, 0.6]]]).double(),
+)
+PEER = MixtureSameFamily(
+    Categorical(logits=MIXTURE.log_weights), MultivariateNormal(MIXTURE.means, scale_tril=MIXTURE.factors)
+)
+
+
+def perturbed(module, size):
+    module.requires_grad_(False)
+    for parameter in module.parameters():
+        parameter += size * torch.randn_like(parameter)
+    return module
+
+
+def test_the_mixture_and_the_flow_that_starts_from_it_equal_torchs():
+    points, flow = PEER.sample((100,)), PosteriorFlow(2, layers=2)
+    flow.start_from(MIXTURE)
+    assert torch.allclose(MIXTURE.log_prob(points), PEER.log_prob(points))
+    assert torch.allclose(flow.log_prob(points), PEER.log_prob(points))
+
+
+def test_a_weighted_fit_finds_the_mixture():
+    points = 14 * torch.rand(60_000, 2).double() - 7
+    fitted = fit_mixture(points, PEER.log_prob(points).exp(), 2, 30)
+    test = PEER.sample((5000,))
+    # With 11 parameters and about 3,000 effective points, the expected divergence is 0.002.
+    assert (PEER.log_prob(test) - fitted.log_prob(test)).mean() < 0.01
+
+
+@given(st.integers(1, 7), st.booleans())
+def test_the_posterior_flow_gives_its_draws_the_same_density_in_both_directions(dim, shaped):
+    flow = perturbed(PosteriorFlow(dim, layers=3, shaped=shaped), 0.1)
+    draws, log_q = flow.sample_and_log_prob(20)
+    assert torch.allclose(flow.log_prob(draws), log_q)
+
+
+def test_the_posterior_flow_is_normalized_and_describes_its_draws():
+    flow = perturbed(PosteriorFlow(2, layers=2), 0.05)
+    flow.start_from(MIXTURE)
+    axis = torch.linspace(-15, 15, 400).double()
+    grid = torch.cartesian_prod(axis, axis)
+    mass, draws = flow.log_prob(grid).exp() * (axis[1] - axis[0]) ** 2, flow.sample(20_000)
+    assert mass.sum() == pytest.approx(1, abs=1e-3)
+    assert ((mass @ grid - draws.mean(0)).abs() < 4 * draws.std(0) / 20_000**0.5).all()
+
+
+def likelihood_flow(discrete):
+    flow = perturbed(MixtureFlow(1, 2), 0.05)
+    flow.transform.describe_columns(
+        torch.tensor([[0.1, 0.5, 0, 0], [0, -0.3, 0.4, 0]]),
+        torch.tensor([0.8, 0.6]),
+        torch.tensor(discrete),
+        torch.ones(2).bool(),
+    )
+    return flow
+
+
+def test_the_likelihood_sums_to_one_over_a_continuous_and_a_discrete_column():
+    axis = torch.linspace(-12, 12, 600)
+    cells = torch.tensor([[-1.0, -1e3, -0.3], [0.0, -0.3, 0.9], [1.5, 0.9, 1e3]])
+    outputs = torch.stack([axis.repeat(3)[:, None].expand(-1, 3), cells.repeat_interleave(600, 0)], 1)
+    density = likelihood_flow([False, True]).log_prob(outputs, torch.full((1800, 1), 0.7)).exp()
+    assert density.sum() * (axis[1] - axis[0]) == pytest.approx(1, abs=1e-3)
+
+
+def test_the_likelihood_is_the_change_of_variables_to_its_noise():
+    flow, context = likelihood_flow([False, False]), torch.tensor([[0.7]])
+
+    def noise(y):
+        return flow.transform_to_noise(y[None, :, None].expand(1, 2, 3), context)[0]
+
+    y = torch.tensor([0.3, -0.5])
+    expected = stats.norm.logpdf(noise(y)).sum() + torch.autograd.functional.jacobian(noise, y).logdet()
+    assert flow.log_prob(y[None, :, None].expand(1, 2, 3), context) == pytest.approx(
+        float(expected), abs=1e-4
+    )
+
+
+@given(
+    st.lists(
+        st.sampled_from([(-np.inf, np.inf), (2.0, np.inf), (-np.inf, -1.0), (-1.0, 4.0)]),
+        min_size=1,
+        max_size=4,
+    )
+)
+def test_the_support_map_inverts_and_knows_its_slope(bounds):
+    support, free = Support(*torch.tensor(bounds).double().T), torch.randn(len(bounds)).double()
+    theta, log_slope = support.constrain(free)
+    assert support.contains(theta)
+    assert torch.allclose(support.unconstrain(theta), free)
+    jacobian = torch.autograd.functional.jacobian(lambda x: support.constrain(x)[0], free)
+    assert torch.allclose(jacobian.slogdet()[1], log_slope)
+
+
+def test_importance_sampling_weighs_two_narrow_modes():
+    def log_likelihood(theta):
+        modes = [stats.norm.logpdf(theta, center, 0.02).sum(-1) for center in (-2.0, 3.0)]
+        return torch.from_numpy(np.logaddexp(modes[0], np.log(3) + modes[1]))
+
+    target = Target(as_prior(Uniform(torch.full((3,), -5.0), 5.0)), log_likelihood)
+    draws = target.draw(target.approach(None, 4000, 1.0), 10_000, 1.0)
+    error = (0.75 * 0.25 * draws.weights.square().sum()).sqrt()
+    assert abs(draws.weights[draws.free[:, 0] > 0].sum() - 0.75) < 4 * error < 0.05

@@ -1,0 +1,21 @@
+import pytest
+import torch
+from scipy import stats
+
+import mtsinfer
+from studies.benchmark import tasks
+from studies.benchmark.c2st import c2st
+
+
+def test_c2st_approaches_the_best_possible_accuracy():
+    first, second = torch.randn(2, 1000, 1)
+    assert c2st(first, second + 1) == pytest.approx(stats.norm.cdf(0.5), abs=4 * (0.25 / 2000) ** 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("reference_data")
+@pytest.mark.parametrize(("name", "most"), [("two_moons", 0.53), ("slcp", 0.63), ("food_queue", 0.72)])
+def test_accuracy_at_ten_thousand_simulations(name, most):
+    task = tasks.TASKS[name]
+    posterior = mtsinfer.fit_posterior(task.simulator, task.prior, tasks.observation(name, 1))
+    assert c2st(tasks.reference(name, 1), posterior.sample((10_000,))) <= most
