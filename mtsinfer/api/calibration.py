@@ -81,8 +81,8 @@ class Calibration:
         """Add runs, whether asked for or not. Tell failed runs too, with NaN or empty outputs.
 
         Args:
-            theta: parameters ``(n, d)`` as an array, a DataFrame or a file's path. Without ``outputs``, one table
-                in which the columns that the prior names are the parameters and the others the outputs.
+            theta: parameters ``(n, d)`` as an array, a DataFrame or a file's path. Without ``outputs``, one
+                table whose columns are the parameters that the prior names, and the outputs.
             outputs: ``(n, k)``, likewise.
         """
         theta, outputs, names = read_pairs(theta, outputs, self._prior.names, self._output_names)

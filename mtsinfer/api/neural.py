@@ -120,7 +120,7 @@ class _Fit:
             if checkpoint.fields["simulator"] != simulator_name:
                 warnings.warn(
                     f"This run began with the simulator {checkpoint.fields['simulator']}, and goes on with "
-                    f"{simulator_name}. Their runs are mixed, so the answer is wrong unless they are the same model.",
+                    f"{simulator_name}. The answer is wrong unless they are the same model.",
                     stacklevel=4,
                 )
             self.observed, self.output_names = (

@@ -41,8 +41,8 @@ def run_sbc(
 ) -> Sbc:
     """Draw ``fits`` true values from the prior, simulate a data set from each, fit it, and rank the truth.
 
-    ``observations`` is the size of a data set and ``budget`` that of one fit. ``workers`` and ``executor`` run
-    whole fits side by side. The other arguments are those of ``fit_posterior``.
+    ``observations`` is the size of a data set and ``budget`` that of one fit. ``workers`` and ``executor``
+    run whole fits side by side. The other arguments are those of ``fit_posterior``.
     """
     configure(METHODS, method, options)
     prior = as_prior(prior, getattr(simulator, "parameter_names", None))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 from torch import Tensor
 
-from mtsinfer.diagnostics.verdicts import Check
+from mtsinfer.diagnostics.verdicts import Check, Verdict
 from mtsinfer.priors import Prior
 
 _AT_PRIOR = 0.07
@@ -27,12 +27,12 @@ def check_identifiability(draws: Tensor, prior: Prior) -> Check:
         )
     if (piled := _piled(posterior, before, prior)).any():
         findings.append(
-            f"the mass of {_listed(names[piled])} piles up at a bound, so widen the prior if it may be wider"
+            f"the mass of {_listed(names[piled])} piles up at a bound, so widen the prior unless the bound is a law"
         )
     advice = "; ".join(findings) or "the data inform every parameter"
     measure = "least distance of a marginal from its prior"
-    verdict = "note" if findings else "pass"
-    return Check("identifiability", measure, float(moved.min()), verdict, f"{advice[0].upper()}{advice[1:]}.")  # type: ignore[arg-type]
+    verdict: Verdict = "note" if findings else "pass"
+    return Check("identifiability", measure, float(moved.min()), verdict, f"{advice[0].upper()}{advice[1:]}.")
 
 
 def _on_ridge(draws: np.ndarray) -> np.ndarray:

@@ -31,10 +31,10 @@ def check_outputs(
         )
     data, draws = observed.double().numpy(), predictive.double().numpy()
     kinds = [list(_extremes(data, draws))]
-    if 1 < data.shape[1] <= len(draws) / 5:
-        kinds.append(list(_extremes(*_given_the_others(data, draws))))
     if len(data) >= _LEAST_FOR_DISTRIBUTION:
         kinds.append(list(_distributions(data, draws)))
+    elif 1 < data.shape[1] <= len(draws) / 5:
+        kinds.append(list(_extremes(*_given_the_others(data, draws))))
     if prior_predictive is not None and len(prior_predictive) >= _LEAST_DRAWS:
         middle = np.quantile(data, 0.5, axis=0, method="lower")[None]
         kinds.append(list(_extremes(middle, prior_predictive.double().numpy())))

@@ -79,7 +79,7 @@ def _check_likelihood(fit: Evidence, near: Tensor) -> Check:
     name, measure = "likelihood_fit", "miscalibration beyond chance, in sds"
     rows = (near & fit.unseen).nonzero()[-_MOST_ROWS:, 0]
     if len(rows) < 8:
-        advice = f"Only {len(rows)} held-out runs lie near the posterior, so the likelihood is a guess there. Simulate more."
+        advice = f"Only {len(rows)} held-out runs lie near the posterior. Raise the budget."
         return Check(name, measure, None, "fail", advice)
     coded = fit.likelihood.encode(fit.theta[rows], fit.outputs[rows])
     noise = fit.likelihood.flow.transform_to_noise(coded.outputs, coded.context).cpu().double()
@@ -115,7 +115,7 @@ def _check_posterior(fit: Evidence, free: Tensor, log_q: Tensor) -> Check:
     # A heavy tail of weights that are all nearly equal does no harm.
     if share > 0.4 or (share > 0.1 and shape < 0.7):
         return Check(name, measure, share, "pass", "The posterior matches prior × likelihood.")
-    advice = "The posterior does not match prior × likelihood. Raise the budget, or make the parameters less dependent."
+    advice = "The posterior does not match prior × likelihood. Raise the budget, or use fewer parameters."
     return Check(name, measure, share if math.isfinite(share) else None, "fail", advice)
 
 

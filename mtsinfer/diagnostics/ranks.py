@@ -1,4 +1,4 @@
-"""Whether ranks are uniform, by a simultaneous band for their distribution function (Säilynoja et al., 2022)."""
+"""Whether ranks are uniform, by a simultaneous band (Säilynoja et al., 2022)."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ def shares_below(ranks: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 
 def uniformity(ranks: np.ndarray, level: float = 0.05) -> tuple[np.ndarray, Band]:
-    """Each column's p-value, and the band that all columns of uniform ranks stay in with chance 1 − ``level``."""
+    """Each column's p-value, and the band that holds all uniform columns with chance 1 − ``level``."""
     count, columns = ranks.shape
     cells = min(count, 50)
     levels = np.arange(1, cells) / cells

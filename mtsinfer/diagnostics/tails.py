@@ -20,7 +20,7 @@ def fit_pareto(excesses: np.ndarray, prior_shape: float) -> tuple[float, float]:
 
 
 def upper_tail(sample: np.ndarray, value: float) -> float:
-    """P(X ≥ ``value``). Past the sample's end the tail is continued, never lighter than an exponential one."""
+    """P(X ≥ ``value``). Past the sample's end the tail is continued, at least as an exponential one."""
     reached = int((sample >= value).sum())
     if reached:
         return (reached + 1) / (len(sample) + 1)
@@ -28,11 +28,13 @@ def upper_tail(sample: np.ndarray, value: float) -> float:
     excesses = sample[sample > threshold] - threshold
     unseen = 1 / (len(sample) + 1)
     if len(excesses) < 5 or len(np.unique(sample)) < 4:
-        # Too few distinct values for a fit: each further step of the values' spacing is taken to be 20 times rarer.
+        # Too few distinct values for a fit: each further step is taken to be 20 times rarer.
         spacing = np.diff(np.unique(sample)).max(initial=0) or min(value - sample.max(), 1.0)
         return unseen * 0.05 ** ((value - sample.max()) / spacing - 1)
     shape, scale = fit_pareto(excesses, prior_shape=0.0)
     share, beyond = len(excesses) / len(sample), value - threshold
     if shape <= 0.01:
         return min(unseen, share * float(np.exp(-beyond / excesses.mean())))
+    # A heavy tail is known too roughly to call a value impossible, so it is taken to be heavier still.
+    shape += min(shape, 2 * (1 + shape) / len(excesses) ** 0.5)
     return min(unseen, share * float((1 + shape * beyond / scale) ** (-1 / shape)))

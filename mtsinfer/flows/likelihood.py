@@ -1,4 +1,4 @@
-"""Masked autoregressive flows for p(y | θ). They take outputs ``(B, k, 3)`` as ``OutputCoding`` makes them."""
+"""Masked autoregressive flows for p(y | θ). They take the ``(B, k, 3)`` of an ``OutputCoding``."""
 
 import math
 
@@ -20,8 +20,8 @@ _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 class MixtureTransform(AutoregressiveTransform):
     """Maps each column to normal noise through a Gaussian mixture's distribution function.
 
-    The mixture describes what a linear autoregression leaves over, and starts as nearly that residual's normal
-    distribution. A discrete value maps to a random point of its interval.
+    The mixture describes what a linear autoregression leaves over, and starts as nearly that residual's
+    normal distribution. A discrete value maps to a random point of its interval.
     """
 
     coefficients: Tensor
@@ -37,7 +37,7 @@ class MixtureTransform(AutoregressiveTransform):
             self.register_buffer(name, torch.empty(0), persistent=False)
 
     def forget(self) -> None:
-        """Go back to the linear autoregression. The components differ just enough to part ways in training."""
+        """Go back to the linear autoregression. The components differ just enough to part ways."""
         spaced = torch.linspace(-1, 1, _COMPONENTS)
         start = torch.cat([torch.zeros_like(spaced), 0.2 * spaced, 0.05 * spaced.roll(2) - 0.013])
         self.autoregressive_net.offset.data.copy_(start)
@@ -132,7 +132,7 @@ def _log_normal(ends: Tensor, means: Tensor, scales: Tensor) -> Tensor:
 
 
 def _log_interval(ends: Tensor, means: Tensor, scales: Tensor) -> Tensor:
-    """log(Φ(b) − Φ(a)), with Φ(z) ≈ sigmoid(z √(8/π + z²/4)): within 0.001, fast, and stable in both tails."""
+    """log(Φ(b) − Φ(a)), with Φ(z) ≈ sigmoid(z √(8/π + z²/4)): close, fast, and stable in both tails."""
     standard = (ends[1:, None] - means) / scales
     lower, upper = standard * (8 / math.pi + 0.25 * standard.square()).sqrt()
     width = ((ends[2] - ends[1]) / scales).clamp(min=1e-6)

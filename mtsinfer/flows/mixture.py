@@ -10,7 +10,7 @@ _CHUNK = 2048
 
 
 class Mixture(Distribution):
-    """Components with ``log_weights`` ``(K,)``, ``means`` ``(K, d)`` and Cholesky ``factors`` ``(K, d, d)``."""
+    """Has ``log_weights`` ``(K,)``, ``means`` ``(K, d)`` and Cholesky ``factors`` ``(K, d, d)``."""
 
     log_weights: Tensor
     means: Tensor

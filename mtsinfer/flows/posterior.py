@@ -15,7 +15,7 @@ _GROUPS = 4
 
 
 class PosteriorFlow(Flow):
-    """A density on Rⁿ, in float64: a Gaussian mixture, then autoregressive layers, then ``shift + scale @ x``.
+    """A density on Rⁿ, in float64: a Gaussian mixture, autoregressive layers, then ``shift + scale @ x``.
 
     Drawing takes one pass through the layers, and is reparameterized where there is one component.
 

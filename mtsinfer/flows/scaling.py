@@ -1,6 +1,6 @@
 """Brings parameters and outputs of any size and kind to where a network can learn them.
 
-Everything here is fitted in float64 to weighted rows, so that it describes the simulations near the posterior.
+Everything here is fitted in float64, to the simulations near the posterior.
 """
 
 import torch
@@ -67,7 +67,7 @@ class OutputCoding:
     def __init__(
         self, context: Tensor, outputs: Tensor, weights: Tensor, observed: Tensor, adaptive: bool = True
     ) -> None:
-        """``weights`` is 1 near the posterior and less elsewhere. Without ``adaptive``, columns are only scaled."""
+        """``weights`` is 1 near the posterior. Without ``adaptive``, columns are only scaled."""
         near = weights >= weights.topk(min(len(weights), 30)).values[-1]
         self.informative = _independent_columns(outputs)
         self._differenced = adaptive and _noise_accumulates(context[near], outputs[near])

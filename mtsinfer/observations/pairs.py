@@ -10,16 +10,16 @@ from torch import Tensor
 
 from mtsinfer.errors import InputError
 from mtsinfer.observations import spelling
-from mtsinfer.observations.shaping import _as_table, _matched
+from mtsinfer.observations.shaping import as_table, matched
 from mtsinfer.observations.table import Table
 
 
 def read_pairs(
     theta: Any, outputs: Any, parameter_names: Sequence[str], output_names: Sequence[str]
 ) -> tuple[Tensor, Tensor, list[str]]:
-    """Parameters ``(n, d)``, outputs ``(n, k)`` and the outputs' names, from two tables or from one with both."""
+    """Parameters ``(n, d)``, outputs ``(n, k)`` and the outputs' names, from two tables or one."""
     names = list(parameter_names)
-    table = dataclasses.replace(_as_table(theta, names)[0], source="The table of runs")
+    table = dataclasses.replace(as_table(theta, names)[0], source="The table of runs")
     if outputs is None:
         parameters, taken = table.select(names), {table.find(name) for name in names}
         others = [index for index in range(table.cells.shape[1]) if index not in taken]
@@ -29,16 +29,14 @@ def read_pairs(
             )
         results = table.select(others)
     else:
-        parameters = _matched(table, names)
-        results = dataclasses.replace(
-            _as_table(outputs, list(output_names))[0], source="The table of outputs"
-        )
-    results = _matched(results, list(output_names))
+        parameters = matched(table, names)
+        results = dataclasses.replace(as_table(outputs, list(output_names))[0], source="The table of outputs")
+    results = matched(results, list(output_names))
     left, right = parameters.numbers(), _with_gaps(results)
     if left.shape[1] != len(names) or len(left) != len(right):
         raise InputError(
-            f"The parameters have shape {left.shape} and the outputs {right.shape}. Give a row of each for every "
-            f"run, with the parameters {', '.join(names)}."
+            f"The parameters have shape {left.shape} and the outputs {right.shape}. Give a row of each "
+            f"for every run, with the parameters {', '.join(names)}."
         )
     return torch.from_numpy(left), torch.from_numpy(right), results.names or []
 

@@ -56,8 +56,8 @@ def check_observed(
     """The numbers in ``observed``, checked before any simulation. ``names`` may leave out columns."""
     if summary is not None:
         Summary(summary)
-    table, _ = _as_table(observed, list(names or []))
-    return torch.from_numpy(_matched(table, list(names or [])).numbers())
+    table, _ = as_table(observed, list(names or []))
+    return torch.from_numpy(matched(table, list(names or [])).numbers())
 
 
 def as_observed(
@@ -75,8 +75,8 @@ def as_observed(
         run_shape: the shape of one run's output before ``summary``, if it is known and fixed.
     """
     names = list(names or [])
-    table, shape = _as_table(observed, names)
-    table = _matched(table, names)
+    table, shape = as_table(observed, names)
+    table = matched(table, names)
     values = table.numbers()
     if summary is not None:
         values = _summarized(values, shape, summary, width, run_shape, table.source)
@@ -87,7 +87,7 @@ def as_observed(
     return torch.from_numpy(runs), next(labels for labels in candidates if len(set(labels)) == width)
 
 
-def _as_table(observed: Any, names: list[str]) -> tuple[Table, tuple[int, ...]]:
+def as_table(observed: Any, names: list[str]) -> tuple[Table, tuple[int, ...]]:
     """The table, and the shape of its source if that has more than two axes."""
     if isinstance(observed, Table):
         return observed, ()
@@ -126,7 +126,7 @@ def _unambiguous(table: Table) -> Table:
     return table
 
 
-def _matched(table: Table, names: list[str]) -> Table:
+def matched(table: Table, names: list[str]) -> Table:
     """The table with its columns in the order of the simulator's names, where it uses them."""
     if names and _has_rows(table, names):
         table = table.transposed()

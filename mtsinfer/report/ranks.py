@@ -13,7 +13,7 @@ _BINS = 10
 
 
 def rank_plot(names: Sequence[str], ranks: np.ndarray) -> Figure:
-    """A row for each parameter. A ∪ in the histogram means too narrow a posterior, and a slope a biased one."""
+    """A row for each parameter. A ∪ means too narrow a posterior, and a slope a biased one."""
     levels, lower, upper = uniformity(ranks)[1]
     shares = shares_below(ranks, levels)
     with styled():

@@ -24,7 +24,7 @@ class Neural:
 
 @dataclass(frozen=True)
 class PrintedNeural(Neural):
-    """Li and Peng, E.2: the likelihood's rate is ``fast_rate``, the posterior's ``slow_rate · slow_decay^k``."""
+    """Li and Peng, E.2: the rates are ``fast_rate`` and, at step k, ``slow_rate · slow_decay^k``."""
 
     rounds: int | None = 10
     fast_rate: float = 1e-3

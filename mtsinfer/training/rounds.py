@@ -21,7 +21,7 @@ from mtsinfer.training.neural_state import NeuralState
 
 
 def propose(prior: Prior, state: NeuralState, count: int, widen: bool = True) -> Tensor:
-    """Parameters from the prior at first, and then from the posterior and, in equal part, its widened form."""
+    """Parameters from the prior at first, then half from the posterior and half from its widened form."""
     if state.posterior is None:
         return prior.support.round_inside(prior.sample(count), prior.dtype).double()
     with torch.no_grad():

@@ -1,4 +1,4 @@
-"""Li and Peng, section 5.3.2: fitting to outputs against fitting to inputs when the clerk is modelled wrongly.
+"""Li and Peng, section 5.3.2: fitting to outputs against fitting to inputs, with the wrong clerk.
 
 python -m studies.paper.misspecification
 """
@@ -19,7 +19,7 @@ _FOLDER = Path("runs/paper")
 
 
 def fit(seed: int, clerk: dict[str, float]) -> tuple[Posterior, dict[str, Tensor]]:
-    """The posterior, and the observed completion times with the mean ones that each way of fitting predicts."""
+    """The posterior, and the observed completion times with the mean ones that each fit predicts."""
     model, (observed, own) = FoodQueue(), paper_orders(seed, **clerk)
     posterior = fit_posterior(model, Uniform(torch.zeros(2), 15.0), observed, seed=seed)
     torch.manual_seed(seed)
