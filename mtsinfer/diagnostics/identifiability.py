@@ -27,7 +27,7 @@ def check_identifiability(draws: Tensor, prior: Prior) -> Check:
         )
     if (piled := _piled(posterior, before, prior)).any():
         findings.append(
-            f"the mass of {_listed(names[piled])} piles up at a bound, so widen the prior unless the bound is a law"
+            f"the mass of {_listed(names[piled])} piles up at a bound, so check that the bound is real"
         )
     advice = "; ".join(findings) or "the data inform every parameter"
     measure = "least distance of a marginal from its prior"

@@ -64,7 +64,7 @@ class DefaultRound(NeuralRound):
         steps = max(round(_STEPS * self.work / growth), 5)
         # The average of recent iterates is what is tested and kept: it lacks the noise of the steps.
         average = copy.deepcopy(self.likelihood)
-        averaged, moving = list(average.parameters()), list(self.likelihood.parameters())
+        averaged, moving = ([part.data for part in side.parameters()] for side in (average, self.likelihood))
         gain = _GAIN / len(self.problem.observed) / growth**2
         best = Best(average, float(_losses(average, *test).mean()), gain)
         block, step, end, fall = max(_BLOCK, steps // 20), 0, steps, _FAST_RATE / steps
@@ -75,8 +75,7 @@ class DefaultRound(NeuralRound):
                 loss = -self.likelihood.log_prob(coded.rows(rows)).mean()
                 self.descend("fast", loss, rate)
                 step += 1
-                with torch.no_grad():
-                    torch._foreach_lerp_(averaged, moving, max(1.5 / block, 3 / (step + 2)))
+                torch._foreach_lerp_(averaged, moving, max(1.5 / block, 3 / (step + 2)))
                 losses.append(loss.detach())
             current = float(_losses(average, *test).mean())
             best.offer(current)

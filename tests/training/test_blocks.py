@@ -1,13 +1,15 @@
 """Checkpoints of the recursions for differentiable models."""
 
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 
-from mtsinfer import InputError, load
+from mtsinfer import InputError, load, storage
 from mtsinfer.simulators import ScaleNoise
 
 FIT = """
@@ -129,3 +131,13 @@ def test_another_run_in_the_same_folder_is_refused(tmp_path, monkeypatch):
     )
     with pytest.raises(InputError, match="model changed"):
         fit("mts", resume=True, **same)
+
+
+@pytest.mark.usefixtures("without_report")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("method", "stored"), [("mts", "mle_run_v1"), ("nested_mts", "nested_run_v1")])
+def test_checkpoint_version_1_is_resumed(method, stored, tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "data" / stored, tmp_path / "run")
+    resumed = fit(method, budget=24_000, output_dir=folder, resume=True)
+    assert storage.read(folder / "checkpoint.safetensors", {"checkpoint": 1}).fields["first_budget"] == 12_000
+    assert 12_000 < resumed.record.simulations <= 24_000
