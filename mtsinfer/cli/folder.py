@@ -11,12 +11,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mtsinfer.errors import InputError
+from mtsinfer.simulation.folder import LOCK, RUN
 from mtsinfer.storage import write_atomically
 
 _HEADER = "# The resolved configuration of an mtsinfer run.\n"
-_CONFIG, _LOCK = "config.yaml", ".lock"
+_CONFIG = "config.yaml"
 # What a folder holds before the first simulation is stored.
-_BOOKKEEPING = {_CONFIG, _LOCK, "run.safetensors"}
+_BOOKKEEPING = {_CONFIG, LOCK, RUN}
 
 
 def refuse_to_overwrite(folder: Path, config: DictConfig) -> None:
@@ -81,9 +82,9 @@ def _remove_if_unused(folder: Path, created: list[Path]) -> None:
     # The lock, whose time-out is an OSError, spares a run that started in the same moment.
     with suppress(OSError):
         if {path.name for path in folder.iterdir()} <= _BOOKKEEPING:
-            with filelock.FileLock(folder / _LOCK, timeout=0):
-                for name in _BOOKKEEPING - {_LOCK}:
+            with filelock.FileLock(folder / LOCK, timeout=0):
+                for name in _BOOKKEEPING - {LOCK}:
                     (folder / name).unlink(missing_ok=True)
-            (folder / _LOCK).unlink(missing_ok=True)
+            (folder / LOCK).unlink(missing_ok=True)
             for path in created:
                 path.rmdir()

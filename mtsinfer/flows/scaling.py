@@ -60,6 +60,7 @@ class OutputCoding:
     """Maps outputs ``(n, k)`` to ``(n, k, 3)``: a score, and for a discrete column the ends of its interval.
 
     Attributes:
+        near: the rows that the coding was fitted to: those near the posterior, and at least 30.
         discrete: which columns are coded by :class:`Cells`.
         informative: false for a column that is constant or a linear function of earlier ones.
     """
@@ -68,7 +69,7 @@ class OutputCoding:
         self, context: Tensor, outputs: Tensor, weights: Tensor, observed: Tensor, adaptive: bool = True
     ) -> None:
         """``weights`` is 1 near the posterior. Without ``adaptive``, columns are only scaled."""
-        near = weights >= weights.topk(min(len(weights), 30)).values[-1]
+        near = self.near = weights >= weights.topk(min(len(weights), 30)).values[-1]
         self.informative = _independent_columns(outputs)
         self._differenced = adaptive and _noise_accumulates(context[near], outputs[near])
         outputs, observed = self._increments(outputs), self._increments(observed)

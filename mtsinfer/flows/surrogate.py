@@ -50,7 +50,7 @@ class Surrogate(nn.Module):
         self._coding = OutputCoding(context, outputs, weights, observed, isinstance(self.flow, MixtureFlow))
         self.informative = self._coding.informative
         if isinstance(self.flow, MixtureFlow):
-            near = weights >= weights.topk(min(len(weights), 30)).values[-1]
+            near = self._coding.near
             scores, lower, upper = self._coding(outputs[near]).unbind(-1)
             shares = torch.special.ndtr(lower).lerp(torch.special.ndtr(upper), torch.rand_like(scores))
             targets = torch.where(

@@ -16,7 +16,7 @@ from mtsinfer.simulation.chunks import OUT_OF_SPACE
 from mtsinfer.simulation.store import Store
 
 VERSION = 1
-_RUN = "run.safetensors"
+RUN, LOCK = "run.safetensors", ".lock"
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = ("posterior.safetensors", "estimate.safetensors")
 
@@ -75,7 +75,7 @@ def digest(tensor: Tensor) -> str:
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
     # The operating system drops this lock with its process, so a killed run leaves none behind.
-    lock = filelock.FileLock(path / ".lock")
+    lock = filelock.FileLock(path / LOCK)
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
@@ -98,12 +98,12 @@ def _claim(path: Path, identity: dict[str, Any], budget: int, resume: bool) -> N
             raise InputError(
                 f"{path} holds an earlier run. Continue it with resume=True, or choose another output_dir."
             )
-        if not (path / _RUN).exists():
-            raise InputError(f"{path} has no {_RUN}, so it cannot be resumed. Choose another output_dir.")
-        _require_same(path, storage.read(path / _RUN, {"run": VERSION}).fields, identity, budget)
+        if not (path / RUN).exists():
+            raise InputError(f"{path} has no {RUN}, so it cannot be resumed. Choose another output_dir.")
+        _require_same(path, storage.read(path / RUN, {"run": VERSION}).fields, identity, budget)
     for leftover in (*path.glob(".*.partial"), *store.path.glob("*/.*.partial")):
         leftover.unlink()
-    storage.write(path / _RUN, "run", VERSION, {}, {"identity": identity, "budget": budget})
+    storage.write(path / RUN, "run", VERSION, {}, {"identity": identity, "budget": budget})
 
 
 def _require_same(path: Path, earlier: dict[str, Any], identity: dict[str, Any], budget: int) -> None:

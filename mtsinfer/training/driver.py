@@ -56,10 +56,12 @@ class Driver:
             raise InputError(f"lightning.Trainer has no option {unknown[0]!r}. Remove it from trainer.")
         with _contained():
             try:
-                processes = self._new_trainer().world_size
+                trial = self._new_trainer()
             except (MisconfigurationException, ValueError, TypeError) as error:
                 raise InputError(f"The trainer options cannot be used: {error}") from None
-        if processes > 1:
+        if trial.precision not in ("32-true", "64-true"):
+            raise InputError(f"precision={trial.precision!r} is too coarse for a density. Use 32 or 64.")
+        if trial.world_size > 1:
             raise InputError("A fit trains on one device. Set devices=1, and use workers= for the simulator.")
 
     def bar(self, total: int, unit: str, initial: int = 0) -> tqdm:

@@ -50,7 +50,9 @@ class DefaultRound(NeuralRound):
         ]
 
     def blocks(self) -> Iterator[Block]:
-        yield from self._train_likelihood()
+        # Outputs that never varied leave nothing to learn.
+        if self.likelihood.informative.any() or self.likelihood.can_fail:
+            yield from self._train_likelihood()
         yield from self._train_posterior(self._weighted_draws())
 
     def _train_likelihood(self) -> Iterator[Block]:

@@ -132,6 +132,7 @@ def test_the_printed_plan_is_ten_rounds_of_a_thousand():
         ({"options": {"epochs": 3}}, "no option"),
         ({"options": {"effort": 0}}, "effort"),
         ({"trainer": {"gpus": 1}}, "no option"),
+        ({"trainer": {"precision": "bf16-mixed"}}, "too coarse"),
         ({"context": [1.0]}, "context"),
         ({"simulator": lambda theta: theta @ torch.ones(3, 2)}, "simulations failed"),
         ({"simulator": mtsinfer.simulators.FoodQueue(), "prior": Normal(0.0, 1.0)}, "prior has 1"),
@@ -141,6 +142,12 @@ def test_bad_input_is_refused_before_training(changes, message, monkeypatch):
     monkeypatch.setattr("mtsinfer.training.rounds.train", lambda *_: pytest.fail("training began"))
     with pytest.raises(InputError, match=message):
         fit(**changes)
+
+
+def test_outputs_that_never_vary_leave_the_prior():
+    posterior = fit(simulator=torch.ones_like, observed=[1.0, 1.0])
+    assert posterior.summary().loc["share", ["mean", "sd"]].tolist() == pytest.approx([0.5, 12**-0.5], abs=0.02)
+    assert "leave share and rate at the prior" in posterior.diagnostics["identifiability"].advice
 
 
 def test_an_outage_stops_the_run_instead_of_counting_as_evidence():
@@ -158,4 +165,4 @@ def test_an_outage_stops_the_run_instead_of_counting_as_evidence():
 
 def test_an_impossible_observation_and_too_many_observations_are_flagged():
     assert not fit(observed=[3.0, 0.3]).diagnostics["misspecification"].ok
-    assert not fit(observed=simulator(torch.full((300, 2), 0.5))).diagnostics["convergence"].ok
+    assert not fit(observed=simulator(torch.full((40, 2), 0.5))).diagnostics["convergence"].ok
