@@ -16,7 +16,7 @@ from mtsinfer.errors import InputError
 # A path stays text even where it has only digits.
 _PATHS = ("table", "output_dir")
 _OWN_PROBLEM = {"simulator", "simulator._target_", "simulator._source_", "table"}
-_OPEN = (*GROUPS[1:], "observed", "bounds")
+_OPEN = (*GROUPS[1:], "observed", "bounds", "sbc")
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 
 

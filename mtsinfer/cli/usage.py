@@ -36,6 +36,7 @@ Settings:
   budget=N  seed=N      the most simulator runs to spend, and the random seed
   workers=N             processes that run the simulator
   output_dir=FOLDER     where results go; resume=true continues or extends the run there
+  job=sbc sbc.fits=N    refit N simulated data sets, to see whether the posteriors are calibrated
 
 Groups (GROUP=CHOICE; GROUP.OPTION=VALUE changes one option):
 {groups}

@@ -21,7 +21,7 @@ def rank_plot(names: Sequence[str], ranks: np.ndarray) -> Figure:
         panels = figure.subplots(len(names), 2, sharex=True, squeeze=False)
         for column, (histogram, departure) in enumerate(panels):
             histogram.axhspan(*stats.binom(len(ranks), 1 / _BINS).interval(0.95), color=FAINT)
-            histogram.hist(ranks[:, column], _BINS, (0, 1), color=MIDDLE, rwidth=0.9)
+            histogram.hist(ranks[:, column], _BINS, range=(0, 1), color=MIDDLE, rwidth=0.9)
             histogram.set_ylabel(label(names[column], 24), **LITERAL)
             departure.fill_between(levels, lower - levels, upper - levels, color=FAINT)
             departure.plot(levels, shares[:, column] - levels, color=DARK)
