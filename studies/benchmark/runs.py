@@ -55,6 +55,8 @@ class Run:
             draws = contender(tasks.TASKS[self.task], observed, self.budget, self.seed)
             seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
             memory = peak_megabytes()
+            # The classifier's dead weights decay into subnormal numbers, which are very slow.
+            torch.set_flush_denormal(True)
             score = c2st(reference, draws.detach())
         errors = (draws.mean(0) - reference.mean(0)).abs() / reference.std(0)
         return {
