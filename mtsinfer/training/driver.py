@@ -20,9 +20,6 @@ from tqdm.auto import tqdm
 
 from mtsinfer.errors import InputError
 
-# The networks are small: more threads than this only wait for each other.
-_MOST_THREADS = 4
-
 
 class Driver:
     """Holds a fit's Trainer options, its logger and its one progress bar.
@@ -99,7 +96,8 @@ def _contained() -> Iterator[None]:
     on_interrupt = signal.getsignal(signal.SIGINT)
     for logger in loggers:
         logger.setLevel(logging.ERROR)
-    torch.set_num_threads(min(threads, _MOST_THREADS))
+    # The operations are so small that threads mostly wait for each other, and on a busy machine for minutes.
+    torch.set_num_threads(1)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"lightning\.")
