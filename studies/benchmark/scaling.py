@@ -51,11 +51,11 @@ def linear_gaussian(dim: int, observations: int, budget: int, seed: int = 0) -> 
     observed = simulator(torch.randn(dim).expand(observations, dim))
     covariance = torch.linalg.inv(torch.eye(dim) + observations * matrix @ matrix.T / _NOISE**2)
     mean, sd = covariance @ matrix @ observed.sum(0) / _NOISE**2, covariance.diagonal().sqrt()
-    start = time.perf_counter()
+    start = time.process_time()
     posterior = fit_posterior(simulator, Normal(torch.zeros(dim), 1.0), observed, budget=budget, seed=seed)
-    seconds, draws = time.perf_counter() - start, posterior.sample(50_000)
+    seconds, draws = time.process_time() - start, posterior.sample(50_000)
     return {
-        "seconds": round(seconds, 1),
+        "CPU seconds": round(seconds, 1),
         "megabytes": round(peak_megabytes()),
         "largest mean error": round(float(((draws.mean(0) - mean) / sd).abs().max()), 2),
         "largest sd error": round(float((draws.std(0) / sd - 1).abs().max()), 2),
