@@ -184,7 +184,7 @@ def test_the_printed_method():
 
 
 @pytest.mark.slow
-def test_influenza():
+def test_influenza_at_the_experiments_budget():
     in_bed = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
     centers, spreads = np.log([1.5, 0.5, 10.0]), np.array([0.5, 0.5, 1.0])
     axes = np.meshgrid(np.linspace(1.4, 2.2, 50), np.linspace(0.35, 0.75, 50), indexing="ij")
@@ -207,5 +207,5 @@ def test_influenza():
             log_prior + stats.nbinom.logpmf(in_bed, dispersion, dispersion / (dispersion + means)).sum(1)
         )
     prior = Independent(LogNormal(torch.tensor(centers).float(), torch.tensor(spreads).float()), 1)
-    posterior = mtsinfer.fit_posterior(Influenza(), prior, in_bed)
+    posterior = mtsinfer.fit_posterior(Influenza(), prior, in_bed, budget=40_000)
     assert_close(posterior, moments(np.concatenate(points), np.concatenate(log_density)))
