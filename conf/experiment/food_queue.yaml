@@ -7,3 +7,6 @@ defaults:
 observed:
   _target_: mtsinfer.simulators.queues.paper_observation
   seed: 0
+
+# This observation lies in the model's tail, where 10,000 simulations do not converge.
+budget: ${unless_printed:${method.name},100000}

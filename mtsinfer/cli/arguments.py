@@ -23,6 +23,7 @@ _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 def for_hydra(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """The overrides and the flags to give Hydra."""
     OmegaConf.register_new_resolver("default", _library_default, replace=True)
+    OmegaConf.register_new_resolver("unless_printed", _unless_printed, replace=True)
     typed = [
         word
         for word in arguments
@@ -50,6 +51,11 @@ def _library_default(name: str) -> Any:
     from mtsinfer.api.posterior import fit_posterior
 
     return inspect.signature(fit_posterior).parameters[name].default
+
+
+def _unless_printed(method: str, budget: int) -> int:
+    """The printed neural methods keep their ten rounds of a thousand."""
+    return _library_default("budget") if method in ("neural_paper", "neural_sts") else budget
 
 
 def _parse(word: str) -> Override:

@@ -34,7 +34,10 @@ def test_the_defaults_are_the_food_queue_and_those_of_the_library(received):
     assert isinstance(call["simulator"], FoodQueue)
     assert torch.equal(call["observed"], paper_observation())
     defaults = inspect.signature(fit_posterior).parameters
-    for name in ("budget", "seed", "method", "batched", "summary", "workers", "executor", "resume"):
+    assert call["budget"] == 100_000
+    assert received("method=neural_paper")["budget"] == 10_000
+    assert received("experiment=two_moons")["budget"] == defaults["budget"].default
+    for name in ("seed", "method", "batched", "summary", "workers", "executor", "resume"):
         assert call[name] == defaults[name].default
     assert call["options"] == {}
 
