@@ -89,15 +89,16 @@ class Surrogate(nn.Module):
         context, observed = self._placed(self._scaling(theta)), self._placed(self._observed)
         count, columns, _ = observed.shape
         shared = columns == 1 and isinstance(self.flow, MixtureFlow)
-        parts = []
-        for piece in context.split(max((8 if shared else 1) * _CHUNK // (count * columns), 1)):
+        size = max((8 if shared else 1) * _CHUNK // (count * columns), 1)
+        # Thousands of small results kept between large temporaries would fragment the heap by gigabytes.
+        total = theta.new_empty(len(theta))
+        for index, piece in enumerate(context.split(size)):
             if shared:
                 densities = self.flow.transform.log_densities(observed, piece)
             else:
                 pairs = observed.repeat(len(piece), 1, 1), piece.repeat_interleave(count, 0)
                 densities = self.flow.log_prob(*pairs).view(len(piece), count)
-            parts.append(densities.cpu().double() @ self._counts)
-        total = torch.cat(parts)
+            total[index * size : (index + 1) * size] = densities.cpu().double() @ self._counts
         if self.can_fail:
             total = total + self._counts.sum() * functional.logsigmoid(self._logit(context)).cpu().double()
         return total

@@ -146,7 +146,9 @@ def test_bad_input_is_refused_before_training(changes, message, monkeypatch):
 
 def test_outputs_that_never_vary_leave_the_prior():
     posterior = fit(simulator=torch.ones_like, observed=[1.0, 1.0])
-    assert posterior.summary().loc["share", ["mean", "sd"]].tolist() == pytest.approx([0.5, 12**-0.5], abs=0.02)
+    assert posterior.summary().loc["share", ["mean", "sd"]].tolist() == pytest.approx(
+        [0.5, 12**-0.5], abs=0.02
+    )
     assert "leave share and rate at the prior" in posterior.diagnostics["identifiability"].advice
 
 
