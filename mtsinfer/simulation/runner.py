@@ -13,8 +13,9 @@ from torch import Tensor
 
 from mtsinfer.errors import InputError
 from mtsinfer.seeding import derive_seed
+from mtsinfer.simulation.bundles import Bundler
 from mtsinfer.simulation.chunks import Chunk, changing_width
-from mtsinfer.simulation.executors import map_as_completed, open_executor
+from mtsinfer.simulation.executors import open_executor
 from mtsinfer.simulation.external import ExternalProgram
 from mtsinfer.simulation.noise import noise_fault, refuse_repeated_streams, report_fault
 from mtsinfer.simulation.simulations import Simulations, joined
@@ -45,6 +46,7 @@ class Runner:
         self._task = Task(simulator, dtype, batched and not isinstance(simulator, ExternalProgram), summary)
         self._opener = open_executor(workers, executor)
         self._executor: Executor | None = None
+        self._bundler = Bundler()
         self._stack = ExitStack()
         self._store = store
         self._width = 0
@@ -117,7 +119,7 @@ class Runner:
         ahead = int(self._task.form is None and 0 not in chunks)
         for group in filter(None, (spans[:ahead], spans[ahead:])):
             work = [(values[start:stop].copy(), derive_seed(seed, key, start)) for start, stop in group]
-            with closing(map_as_completed(self._task, work, self._executor)) as results:
+            with closing(self._bundler.map_as_completed(self._task, work, self._executor)) as results:
                 for index, chunk in results:
                     start = group[index][0]
                     self._learn(chunk, settles_form=start == 0)
