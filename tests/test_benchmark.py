@@ -3,7 +3,7 @@ import torch
 from scipy import stats
 
 import mtsinfer
-from studies.benchmark import tasks
+from studies.benchmark import modes, tasks
 from studies.benchmark.c2st import c2st
 
 
@@ -19,3 +19,9 @@ def test_accuracy_at_ten_thousand_simulations(name, most):
     task = tasks.TASKS[name]
     posterior = mtsinfer.fit_posterior(task.simulator, task.prior, tasks.observation(name, 1))
     assert c2st(tasks.reference(name, 1), posterior.sample((10_000,))) <= most
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", [modes.labels, modes.hinted_sign])
+def test_each_mode_keeps_within_a_fifth_of_its_mass(problem):
+    assert (modes.shares_of_true_mass(problem(2), seed=2) - 1).abs().max() < 0.2

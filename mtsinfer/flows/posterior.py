@@ -77,6 +77,11 @@ class PosteriorFlow(Flow):
         factors = torch.linalg.solve_triangular(self.scale, mixture.factors, upper=False)
         self._distribution = Mixture(mixture.log_weights, self._whiten(mixture.means), factors)
 
+    def base(self) -> Mixture:
+        """The density without the autoregressive layers."""
+        base = self._distribution
+        return Mixture(base.log_weights, self.shift + base.means @ self.scale.T, self.scale @ base.factors)
+
     def sample_and_log_prob(self, num_samples: int, context: None = None) -> tuple[Tensor, Tensor]:
         base = self._distribution.sample(num_samples)
         white, log_slope = self._transform.inverse(base)

@@ -9,10 +9,12 @@ from nflows.distributions import Distribution
 from torch import Tensor
 
 from mtsinfer.flows.importance import Draws, affordable_components
+from mtsinfer.flows.mirrors import candidate_mirrors
 from mtsinfer.flows.mixture import Mixture, fit_mixture, parameters_per_component
 from mtsinfer.flows.posterior import PosteriorFlow
 from mtsinfer.flows.region import Region
 from mtsinfer.flows.surrogate import Coded, Surrogate
+from mtsinfer.flows.symmetry import find_poolings
 from mtsinfer.training.best import Best
 from mtsinfer.training.neural import Block, NeuralRound, Problem, held_out
 from mtsinfer.training.neural_state import NeuralState
@@ -27,6 +29,8 @@ _POWER = 0.3
 _COMPONENTS = (1, 5, 16, 48)
 # A fall of a held-out loss counts as a gain from this many nats.
 _GAIN = 0.005
+# A symmetry is tested on at most this many held-out simulations.
+_MOST_TESTED = 10_000
 
 
 class DefaultRound(NeuralRound):
@@ -42,6 +46,7 @@ class DefaultRound(NeuralRound):
         self.target = dataclasses.replace(self.target, region=region)
         self.attention = region.attention(state.theta) if region else torch.ones_like(state.theta[:, 0])
         problem.adapt(self.likelihood, state.theta, state.outputs, self.attention)
+        self.evaluation_cost = self.likelihood.evaluation_cost
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return [
@@ -53,6 +58,7 @@ class DefaultRound(NeuralRound):
         # Outputs that never varied leave nothing to learn.
         if self.likelihood.informative.any() or self.likelihood.can_fail:
             yield from self._train_likelihood()
+            self._pool_symmetric_modes()
         yield from self._train_posterior(self._weighted_draws())
 
     def _train_likelihood(self) -> Iterator[Block]:
@@ -94,9 +100,29 @@ class DefaultRound(NeuralRound):
             if len(gains) > 1 and gains.mean() < min(float(gains.std()) / len(gains) ** 0.5, 0.02):
                 self.likelihood.flow.transform.forget()
 
+    def _pool_symmetric_modes(self) -> None:
+        state, likelihood, support = self.state, self.likelihood, self.problem.prior.support
+        if state.widened is None or state.posterior is None:
+            return
+        # The last posterior marks the modes more sharply, but may have lost one.
+        sources = (state.posterior.base(), state.widened)
+        mirrors = list(
+            dict.fromkeys(mirror for each in sources for mirror in candidate_mirrors(each, support))
+        )
+        near, testing = self.attention == 1, held_out(len(state.theta))
+        rows, trained = (near & testing).nonzero()[-_MOST_TESTED:, 0], int((near & ~testing).sum())
+
+        def log_prob(theta: Tensor) -> Tensor:
+            return likelihood.log_probs(likelihood.encode(theta, state.outputs[rows])).cpu().double()
+
+        for pooling in find_poolings(mirrors, support, state.widened, state.theta[rows], log_prob, trained):
+            pooled = pooling.applied_to(self.target.log_likelihood, len(self.problem.observed))
+            self.target = dataclasses.replace(self.target, log_likelihood=pooled)
+            self.evaluation_cost *= 2
+
     def _weighted_draws(self) -> Draws:
         state, size = self.state, parameters_per_component(self.problem.prior.support.free_dim)
-        thrift = min(1.0, max(0.2, 100 / self.likelihood.evaluation_cost), 0.3 + self.work)
+        thrift = min(1.0, max(0.2, 100 / self.evaluation_cost), 0.3 + self.work)
         count = max(round(4000 * thrift), min(20 * size, 20_000))
         state.widened = self.target.approach(state.widened, count, _POWER / len(self.problem.observed) ** 0.5)
         mixture = self.target.approach(state.widened, count, 1.0)

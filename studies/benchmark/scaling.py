@@ -1,12 +1,11 @@
-"""Modes over seeds, and growth with simulations, observations and parameters.
+"""Growth of cost and error with simulations, observations and parameters.
 
-python -m studies.benchmark.scaling [modes] [growth] [linear] [observations]
+python -m studies.benchmark.scaling [growth] [linear] [observations]
 """
 
 import multiprocessing
 import sys
 import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -15,28 +14,9 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from mtsinfer import fit_posterior
-from studies.benchmark import tasks
 from studies.benchmark.runs import peak_megabytes
 
 _NOISE = 0.3
-_MODES: dict[str, Callable[[Tensor], Tensor]] = {
-    "two_moons": lambda theta: (theta.sum(-1) > 0).long(),
-    "slcp": lambda theta: 2 * (theta[:, 2] > 0) + (theta[:, 3] > 0),
-}
-
-
-def modes() -> None:
-    """By symmetry each mode has the same mass."""
-    for name, mode_of in _MODES.items():
-        task, count = tasks.TASKS[name], len(mode_of(tasks.reference(name, 1)).unique())
-        ratios = []
-        for seed in range(10):
-            posterior = fit_posterior(
-                task.simulator, task.prior, tasks.observation(name, 1 + seed % 3), seed=seed
-            )
-            ratios.append(mode_of(posterior.sample(40_000)).bincount(minlength=count) * count / 40_000)
-        least, most = torch.stack(ratios).aminmax()
-        print(f"{name}: modes hold {least:.2f} to {most:.2f} of their true mass", flush=True)
 
 
 def linear_gaussian(dim: int, observations: int, budget: int, seed: int = 0) -> dict[str, Any]:
@@ -88,6 +68,6 @@ def observations() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (modes, growth, linear, observations)}
+    parts = {part.__name__: part for part in (growth, linear, observations)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
