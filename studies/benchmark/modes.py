@@ -60,7 +60,7 @@ def labels(seed: int) -> Problem:
 
 
 def hinted_sign(seed: int) -> Problem:
-    """One output shows θ², and the sign of θ moves another by 0.2 of its noise. There are two observations."""
+    """Two observations of θ², and of an output that the sign of θ moves by 0.2 of its noise."""
 
     def simulator(theta: Tensor) -> Tensor:
         return torch.cat([theta**2, 0.2 * theta.sign()], -1) + torch.tensor([0.3, 1]) * torch.randn(
