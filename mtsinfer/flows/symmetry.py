@@ -21,6 +21,8 @@ RowWise = Callable[[Tensor], Tensor]
 # Each accepted mirror doubles the cost of the likelihood, so it must remove a fair share of some error.
 _MOST_ACCEPTED, _MOST_KEPT, _LEAST_ERROR = 3, 0.7, 0.02
 _LEAST_TESTED = 30
+# Log odds count up to this, or one wild density would outweigh all the others.
+_SURE = 5.0
 # In nats: a slope that fits this much worse than the best one is ruled out.
 _RULED_OUT = 3.5
 # Fitting p free numbers to n simulations adds 4 p / n to the log odds' mean square. Any flow has this many.
@@ -83,7 +85,7 @@ def find_poolings(
         weights = (share / (1 - share)).clamp(max=1)
         if weights.sum() < _LEAST_TESTED or len(poolings) == _MOST_ACCEPTED:
             continue
-        log_odds = log_prob(theta) - log_prob(image)
+        log_odds = (log_prob(theta) - log_prob(image)).clamp(-_SURE, _SURE)
         error = float((log_odds.square() @ weights / weights.sum()).sqrt())
         if not error > _LEAST_ERROR:
             continue

@@ -104,3 +104,15 @@ def test_only_what_the_simulations_cannot_tell_apart_is_pooled(true_shift, learn
         return -0.5 * (outputs - learned_shift * theta[:, 0].sign()) ** 2
 
     assert len(find_poolings([FLIP], support, simulated, theta, learned, trained)) == found
+
+
+def test_one_wild_density_does_not_hide_a_plain_difference():
+    support = unbounded(1)
+    simulated = modes(support, [[2.0], [-2.0]])
+    theta = simulated.sample(1000)
+    wild = torch.arange(1000) == 0
+
+    def learned(at):
+        return -5.0 * (at != theta)[:, 0] - 1e5 * (wild & (at == theta)[:, 0]).double()
+
+    assert find_poolings([FLIP], support, simulated, theta, learned, 9000) == []
