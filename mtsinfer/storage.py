@@ -29,7 +29,7 @@ class Stored:
 
 def write_atomically(path: PathLike, content: bytes) -> None:
     """Replace ``path`` in one step, so that a crash or a full disk leaves the old file whole."""
-    path = Path(path)
+    path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -57,7 +57,8 @@ def write(
 
 def read(path: PathLike, newest: Mapping[str, int]) -> Stored:
     """Open a stored file. ``newest`` maps each acceptable kind to the newest version that is understood."""
-    if not Path(path).is_file():
+    path = Path(path).expanduser()
+    if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:
         with safetensors.safe_open(path, framework="pt") as file:

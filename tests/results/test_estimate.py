@@ -29,6 +29,13 @@ def test_saves_what_it_loads(tmp_path):
     assert torch.equal(copy.covariance, estimate.covariance)
 
 
+def test_a_tilde_stands_for_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    load(VERSION_1).save("~/copy.safetensors")
+    assert (tmp_path / "copy.safetensors").is_file()
+    assert load("~/copy.safetensors").names == ["scale"]
+
+
 def test_shows_itself(tmp_path):
     estimate = load(VERSION_1)
     estimate.report(tmp_path / "report.html")
