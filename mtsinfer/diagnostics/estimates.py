@@ -48,9 +48,7 @@ def check_bounds(theta: Tensor, stderr: Tensor, mc_error: Tensor, box: Box, name
 def check_information(
     covariance: Tensor, modes: Sequence[Curvature], box: Box, names: Sequence[str]
 ) -> Check:
-    """Whether the likelihood has one clear maximum: no flat direction, no ridge and no rival of about its
-    height.
-    """
+    """Whether the likelihood has one clear maximum: no flat direction, no ridge and no close rival."""
     stderr = covariance.diagonal().sqrt()
     correlations = (covariance / stderr / stderr[:, None] - torch.eye(len(stderr))).abs().amax(-1)
     measure, value = "largest correlation between estimates", float(correlations.max())
@@ -107,9 +105,7 @@ def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
 
 
 def check_family(theta: Tensor, log_q_weights: Tensor, log_p_weights: Tensor) -> Check:
-    """Compare the moments of q and of prior × likelihood, by two sets of importance weights on the same
-    draws.
-    """
+    """Compare the moments of q and of prior × likelihood, by two sets of weights on the same draws."""
     moments = []
     for weights in (log_q_weights.softmax(0), log_p_weights.softmax(0)):
         mean = weights @ theta

@@ -137,8 +137,7 @@ def matched(table: Table, names: list[str]) -> Table:
             absent = next(other for other in names if table.find(other) is None)
             raise InputError(
                 f"{table.source} has the simulator's output {name!r} in another place, and no column "
-                f"{absent!r}. "
-                f"Name the columns as the simulator does: {', '.join(names[:30])}."
+                f"{absent!r}. Name the columns as the simulator does: {', '.join(names[:30])}."
             )
     return _unambiguous(table)
 

@@ -123,8 +123,7 @@ class Table:
             row = next(row for row, cell in texts.items() if spelling.proven_marks([cell]) == {","})
             raise InputError(
                 f"{self._place(row, index)}: {texts[row]!r} is written for a decimal comma, but other "
-                "rows have "
-                "decimal points. Write all numbers alike."
+                "rows have decimal points. Write all numbers alike."
             )
         unsure = [row for row, cell in texts.items() if spelling.is_ambiguous(cell)]
         used = {"," if "," in texts[row] else "." for row in unsure}
@@ -135,10 +134,8 @@ class Table:
             cell = texts[unsure[0]]
             raise InputError(
                 f"{self._place(unsure[0], index)}: {cell!r} is ambiguous, and may mean "
-                f"{re.sub('[.,]', '', cell)} "
-                f"or {cell.replace(',', '.')}. Save the file with commas between columns, decimal "
-                "points and no "
-                "thousands separators."
+                f"{re.sub('[.,]', '', cell)} or {cell.replace(',', '.')}. Save the file with commas between "
+                "columns, decimal points and no thousands separators."
             )
         return "."
 
@@ -156,9 +153,8 @@ class Table:
             shown = "NaN, not a finite number" if isinstance(cell, Real) else repr(cell) if cell else "empty"
             return InputError(f"{place}: the value is missing ({shown}). Fill it in or remove the row.")
         return InputError(
-            f"{place}: {str(cell)[:60]!r} is not a number. Write a plain number, or choose other "
-            "columns with "
-            "columns=."
+            f"{place}: {str(cell)[:60]!r} is not a number. "
+            "Write a plain number, or choose other columns with columns=."
         )
 
 

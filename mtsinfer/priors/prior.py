@@ -118,6 +118,5 @@ def _block(source: Any, label: str) -> Block:
         return scipy_block(source, label)
     raise InputError(
         f"{label} is {source!r}, which is no distribution. Give one such as "
-        "torch.distributions.Uniform(0, 1) "
-        "or scipy.stats.gamma(2)."
+        "torch.distributions.Uniform(0, 1) or scipy.stats.gamma(2)."
     )

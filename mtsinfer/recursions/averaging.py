@@ -13,8 +13,7 @@ _CURVATURE_ERROR = 0.1
 def averaged_estimate(
     thetas: Tensor, scores: Tensor, counts: Tensor, information: Tensor, box: Box
 ) -> tuple[Tensor, Tensor]:
-    """Average the iterates ``(K, d)`` behind the last three quarters of the draws, and add their mean score's
-    step.
+    """Average the iterates ``(K, d)`` behind the last 3/4 of the draws, and add their mean score's step.
 
     Each iterate plus its own step aims at the maximum with an error that belongs to its batch alone. So the
     spread of those aims gives the Monte Carlo error, although the iterates themselves are correlated.

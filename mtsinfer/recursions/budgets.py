@@ -22,9 +22,7 @@ class Split(NamedTuple):
 
 
 def mle_split(budget: int, two_timescales: bool) -> Split:
-    """Section 5.1's constants for Theorem 10 and Proposition 8: 4 Γ^⅓ is MTS's batch and STS's number of
-    steps.
-    """
+    """Section 5.1's constants for Theorem 10 and Proposition 8: 4 Γ^⅓ is MTS's batch and STS's length."""
     few = min(int(4 * budget ** (1 / 3) + 1e-6), budget)
     return Split(budget // few, few) if two_timescales else Split(few, budget // few)
 

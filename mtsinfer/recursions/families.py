@@ -78,9 +78,7 @@ class Gaussians:
 
 
 class Autoregressive:
-    """An inverse autoregressive flow that starts as a Gaussian, moved by gradients scaled to their running
-    size.
-    """
+    """An IAF that starts as a Gaussian, moved by gradients scaled to their running size."""
 
     least_iterations = 256
 

@@ -11,9 +11,7 @@ from mtsinfer.recursions.projections import Box
 
 
 class Slope(NamedTuple):
-    """An objective at P points: its value, its gradient and the sum of its terms' outer products of
-    gradients.
-    """
+    """An objective at P points: its value, its gradient, and Σ g gᵀ over its terms' gradients g."""
 
     value: Tensor
     gradient: Tensor
@@ -84,9 +82,7 @@ def smaller(first: Tensor, second: Tensor) -> Tensor:
 
 
 def newton_step(information: Tensor, gradient: Tensor, point: Tensor, box: Box) -> Tensor:
-    """The step to the maximum of the quadratic model within the box: a projection in the information's
-    metric.
-    """
+    """The step to the quadratic model's maximum in the box: a projection in the information's metric."""
     step = inverse(information) @ gradient
     if torch.equal(box.project(point + step), point + step) or not step.isfinite().all():
         return step.nan_to_num(0.0, 0.0, 0.0)
@@ -105,7 +101,5 @@ def inside(box: Box, point: Tensor, move: Tensor, share: float) -> Tensor:
 
 
 def difference_reach(observations: float) -> float:
-    """How many standard errors to difference over: many observations make a likelihood quadratic, but not
-    smooth.
-    """
+    """How many standard errors to difference over: many observations are quadratic, but not smooth."""
     return min(max(math.sqrt(observations) / 12, 0.15), 1.0)

@@ -42,9 +42,7 @@ class Recursion:
 
 @dataclass(frozen=True)
 class Mts(Recursion):
-    """``tolerance`` is the Monte Carlo error, in standard errors, below which a fit may end early; 0 spends
-    all.
-    """
+    """A fit may end once its Monte Carlo error is below ``tolerance`` standard errors; 0 spends all."""
 
     tolerance: float = 0.002
 
@@ -93,9 +91,7 @@ class PrintedSts(PrintedMts):
 
 @dataclass(frozen=True)
 class NestedMts(Mts):
-    """``family`` is "gaussian", "diagonal", "iaf" or "mixture": as many Gaussians as the posterior's shape
-    needs.
-    """
+    """``family`` is "gaussian", "diagonal", "iaf", or a "mixture" of as many Gaussians as are needed."""
 
     family: str = "mixture"
 

@@ -34,9 +34,7 @@ class BoxSpace:
         return guesses(self.theta_box, self._observed, count)
 
     def chain(self, points: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """The log prior at ``(P, f)``, and the gradient of log prior + log-likelihood, given the latter's in
-        θ.
-        """
+        """The log prior at ``(P, f)`` and the log joint's gradient, given the likelihood's score in θ."""
         with torch.enable_grad():
             points = points.detach().requires_grad_()
             theta, log_prior = self.theta(points)

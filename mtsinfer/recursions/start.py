@@ -124,9 +124,7 @@ def _explore(model: CheckedModel, space: BoxSpace, sample: Sample, budget: int) 
 
 
 def _mirrored(space: BoxSpace, point: Tensor, objective: LogJoint, most: int) -> Tensor:
-    """The point with one parameter's sign changed, where that fits about as well: the commonest second
-    maximum.
-    """
+    """The point with one sign changed, where that fits about as well: the commonest second maximum."""
     theta = space.theta(point)[0]
     flips = theta * (1 - 2 * torch.eye(len(theta)).to(theta))
     flips = flips[((flips > space.theta_box.lower) & (flips < space.theta_box.upper)).all(-1)][:most]

@@ -13,8 +13,9 @@ _PAIRS = 2**16
 
 @dataclass(frozen=True)
 class Sample:
-    """Observations ``values`` ``(1 or P, T)``, each standing for ``weights`` ``(T,)``, with a context ``(1 or
-    P, T, c)``.
+    """Observations ``values`` ``(1 or P, T)``, each standing for ``weights`` ``(T,)``.
+
+    A ``context`` is ``(1 or P, T, c)``.
     """
 
     values: Tensor

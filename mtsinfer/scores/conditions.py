@@ -80,8 +80,7 @@ def gradient_fault(
     if (gap > 0.02 * change + 1e-7).double().mean() > 0.1:
         return (
             "automatic differentiation disagrees with finite differences in theta, "
-            "as it does after detach, item, "
-            "torch.tensor, NumPy or rounding"
+            "as it does after detach, item, torch.tensor, NumPy or rounding"
         )
     shares, scale = torch.linspace(0, 1, _SECTIONS + 1).to(theta)[:, None], None
     for _ in range(_ZOOMS):
@@ -94,9 +93,9 @@ def gradient_fault(
         start, end = path[kept, section[kept]], path[kept, section[kept] + 1]
         x, y, scale, context = x[kept], y[kept], scale[kept], None if context is None else context[kept]
     return (
-        "the density given the other latents jumps or has a pole that moves with theta (the boundary "
-        "of a bounded "
-        "latent, a threshold in the output or a vanishing derivative), and its gradient would miss that term"
+        "the density given the other latents jumps or has a pole that moves with theta (the boundary of a "
+        "bounded latent, a threshold in the output or a vanishing derivative), "
+        "and its gradient would miss that term"
     )
 
 

@@ -70,10 +70,9 @@ class CheckedModel:
     def draw(
         self, theta: Tensor, count: int, shared: bool, plain: tuple[int, ...] = ()
     ) -> tuple[Tensor, Tensor]:
-        """Evenly spread draws ``(P, count, n)`` and their log weights, stretched except in the ``plain``
-        coordinates.
+        """Evenly spread draws ``(P, count, n)`` and their log weights.
 
-        With ``shared``, all rows of θ use the same random numbers.
+        All coordinates but the ``plain`` ones are stretched. ``shared`` gives each θ the same random numbers.
         """
         if not self._invertible:
             x = self._sample_alike(theta, count) if shared else self.sample(theta, count)

@@ -60,11 +60,9 @@ class Pilot:
         )
 
     def choose(self, estimator: str) -> tuple[Conditional, Estimator]:
-        """The best pivot that passes every check, as a conditional estimator and as the kind that was asked
-        for.
+        """The best pivot that passes every check, as a conditional estimator and as the kind asked for.
 
-        "auto" takes the conditional one, GLR's conditional expectation, wherever its density can be
-        normalized.
+        "auto" takes the conditional one, GLR's conditional expectation, wherever it can be normalized.
         """
         for conditional in self.candidates:
             found = self._checked(conditional, estimator)

@@ -7,9 +7,8 @@ import numpy as np
 from mtsinfer.errors import InputError
 
 _SEEDS_ITSELF = (
-    "so every call repeats the same noise. Remove the seeding: mtsinfer seeds torch, "
-    "NumPy and random for it. "
-    "For a generator of its own, use numpy.random.default_rng(numpy.random.randint(2**31))."
+    "so every call repeats the same noise. Remove the seeding: mtsinfer seeds torch, NumPy and random "
+    "for it. For a generator of its own, use numpy.random.default_rng(numpy.random.randint(2**31))."
 )
 
 
@@ -37,9 +36,8 @@ def report_fault(fault: str | None) -> None:
         )
     if fault == "noiseless":
         warnings.warn(
-            "The simulator repeats its output at the same parameters: it has no noise, or seeds "
-            "itself with a "
-            "constant. A posterior needs the model's noise, measurement error included.",
+            "The simulator repeats its output at the same parameters: it has no noise, or seeds itself with "
+            "a constant. A posterior needs the model's noise, measurement error included.",
             stacklevel=2,
         )
 

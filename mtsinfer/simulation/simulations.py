@@ -33,8 +33,7 @@ class Simulations:
             raise InputError(
                 f"All {len(self.theta)} simulations failed ({counts}). The first error: {self.first_error}\n"
                 f"Check that the simulator takes the prior's {self.theta.shape[1]} parameters over "
-                "their whole "
-                "range. One that takes a single parameter vector needs batched=False."
+                "their whole range. One that takes a single parameter vector needs batched=False."
             )
 
 

@@ -33,9 +33,7 @@ _BLOCK = 8
 
 
 class MleModule(RecursionModule):
-    """The default: θ takes damped Newton steps along the tracked score, and the later iterations are
-    averaged.
-    """
+    """The default: θ takes damped Newton steps along the tracked score; late iterates are averaged."""
 
     saved = ("theta", "information")
 

@@ -48,9 +48,7 @@ class VariationalModule(RecursionModule):
 
 
 class NestedModule(VariationalModule):
-    """The default: the family starts at the posterior's maxima, and the answer is a running mean of its
-    parameters.
-    """
+    """The default: the family starts at the posterior's maxima, and its parameters are averaged."""
 
     saved = ("state", "average", "theta")
 

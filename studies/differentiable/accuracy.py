@@ -1,5 +1,6 @@
-"""Real returns, coverage and false alarms: ``python -m studies.differentiable.accuracy
-[returns|coverage|alarms]``.
+"""Real returns, coverage and false alarms.
+
+python -m studies.differentiable.accuracy [returns|coverage|alarms]
 """
 
 import os

@@ -38,9 +38,7 @@ def g_and_k(y: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
 
 def lindley_queue(y: np.ndarray, theta: np.ndarray, arrival_rate: float = 0.5) -> np.ndarray:
-    """The density of each time in system given the one before: no wait, or a wait up to the shorter of the
-    two.
-    """
+    """The density of each time in system given the last: no wait, or one up to the shorter of them."""
     previous, service = np.append(0.0, y[:-1]), stats.lognorm(theta[1], scale=np.exp(theta[0]))
     nodes, weights = np.polynomial.legendre.leggauss(96)
     longest = np.minimum(previous, y)[:, None]

@@ -23,9 +23,7 @@ _BUDGETS = [factor * 10**power for power in range(4, 10) for factor in (1, 3)]
 
 @dataclass(frozen=True)
 class Setting:
-    """How much is run: the replications, the largest budget of each table, and the batches of the
-    trajectories.
-    """
+    """How much is run: the replications, each table's largest budget, and the trajectories' batches."""
 
     replications: int
     table_budgets: tuple[int, int, int, int]
