@@ -28,6 +28,7 @@ def prepare(name: str) -> Contender:
 
 def _mtsinfer(fit_posterior: Any, task: Task, observed: Tensor, budget: int, seed: int) -> Tensor:
     posterior = fit_posterior(task.simulator, task.prior, observed, budget=budget, seed=seed, progress=False)
+    torch.manual_seed(seed)
     return posterior.sample((DRAWS,))
 
 
