@@ -144,7 +144,7 @@ def _distribution(node: Any, key: str) -> Any:
     if text.endswith(".safetensors"):
         from mtsinfer.results.loading import load
 
-        return load(Path(text).expanduser())
+        return load(text)
     return locate(text, key) if ":" in text and not text.endswith(")") else read_distribution(text, key)
 
 

@@ -79,13 +79,16 @@ def find_poolings(
         trained: how many simulations like them the flow was trained on.
     """
     poolings: list[Pooling] = []
+    at_theta = None
     for mirror in mirrors:
         image, share = _counterpart(mirror, support, simulated, theta)
         # These weights make θ and its image equally frequent.
         weights = (share / (1 - share)).clamp(max=1)
-        if weights.sum() < _LEAST_TESTED or len(poolings) == _MOST_ACCEPTED:
+        if weights.sum() < _LEAST_TESTED:
             continue
-        log_odds = (log_prob(theta) - log_prob(image)).clamp(-_SURE, _SURE)
+        if at_theta is None:
+            at_theta = log_prob(theta)
+        log_odds = (at_theta - log_prob(image)).clamp(-_SURE, _SURE)
         error = float((log_odds.square() @ weights / weights.sum()).sqrt())
         if not error > _LEAST_ERROR:
             continue
@@ -94,7 +97,9 @@ def find_poolings(
         kept = min(real_share(log_odds, weights), max(1 - noise / error**2, 0.0))
         if kept <= _MOST_KEPT:
             poolings.append(Pooling(mirror, support, simulated, kept, error))
-            log_prob = poolings[-1].applied_to(log_prob)
+            if len(poolings) == _MOST_ACCEPTED:
+                break
+            log_prob, at_theta = poolings[-1].applied_to(log_prob), None
     return poolings
 
 

@@ -19,7 +19,7 @@ class Bundler:
     """Maps a function over ``(rows, seed)`` pairs, in bundles sized by the slowest rows of the last call."""
 
     def __init__(self) -> None:
-        self._seconds_per_row: float | None = None
+        self._seconds_per_row = 0.0
 
     def map_as_completed(
         self, function: Callable[[Any], Any], work: Sequence[tuple[Any, int]], executor: Executor | None

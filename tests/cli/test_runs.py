@@ -185,8 +185,6 @@ def test_ctrl_c_ends_the_script_plainly_and_the_run_resumes(command):
         [sys.executable, SCRIPT, *arguments, "output_dir=a"],
         stderr=subprocess.PIPE,
         text=True,
-        # A shell starts background jobs with Ctrl-C ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         while Path("wait").exists() and process.poll() is None:
             time.sleep(0.1)

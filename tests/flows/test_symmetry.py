@@ -67,7 +67,7 @@ def test_odds_that_are_all_noise_are_dropped():
 
 @pytest.mark.parametrize(("signal", "count"), [(0.05, 1000), (0.2, 1000), (0.5, 1000), (3, 1000), (0.5, 20)])
 def test_real_odds_count_in_full(signal, count):
-    # A fall of 3.5 nats is 2.6 standard errors, so 0.4% are dropped; 5 of 200 has a chance of 1 in 5,000.
+    # A fall of 3.5 nats is 2.6 standard errors, so 0.4% are dropped; 5 of 200 has a chance of 1 in 700.
     assert (shares(signal, 0.0, count) < 1).sum() < 5
 
 

@@ -143,11 +143,10 @@ def test_a_dask_cluster_listens_on_loopback_and_can_be_joined_by_address():
 
 
 STALLED = """
-import signal, sys, torch
+import sys, torch
 from mtsinfer import ExternalProgram
 from mtsinfer.simulation.runner import Runner
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 program = ExternalProgram(["sh", "-c", "touch started; sleep 100"])
 try:
     with Runner(program, torch.float32, workers=2) as runner:

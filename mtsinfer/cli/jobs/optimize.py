@@ -48,7 +48,7 @@ def _rehearse(arguments: dict[str, Any]) -> None:
 
 def _posterior(config: DictConfig, folder: Path, executor: Any) -> Any:
     if config.get("posterior") is not None:
-        return load(Path(str(config.posterior)).expanduser())
+        return load(str(config.posterior))
     if not config.get("prior"):
         return None
     if config.get("fit_budget") is None:
