@@ -1,10 +1,11 @@
 """The container of everything mtsinfer stores: one safetensors file with a kind, a version and a checksum."""
 
+import dataclasses
 import hashlib
 import json
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -101,6 +102,36 @@ def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """The inverse of :func:`under`."""
     return {f"{prefix}.{name}": value for name, value in tensors.items()}
+
+
+def flattened(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """Nested dataclasses, tuples and dicts as JSON values. Their tensors are added to ``tensors``."""
+    if isinstance(value, Tensor):
+        tensors[name := f"part.{len(tensors)}"] = value
+        return {"tensor": name}
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+        return {
+            "class": type(value).__name__,
+            "fields": {name: flattened(getattr(value, name), tensors) for name in names},
+        }
+    if isinstance(value, Mapping):
+        return {"items": [[key, flattened(entry, tensors)] for key, entry in value.items()]}
+    return [flattened(entry, tensors) for entry in value] if isinstance(value, list | tuple) else value
+
+
+def rebuilt(value: Any, tensors: Mapping[str, Tensor], classes: Iterable[type]) -> Any:
+    """The inverse of :func:`flattened`. It builds none but the given ``classes``, and lists for tuples."""
+    if isinstance(value, list):
+        return [rebuilt(entry, tensors, classes) for entry in value]
+    if not isinstance(value, dict):
+        return value
+    if "tensor" in value:
+        return tensors[value["tensor"]]
+    if "items" in value:
+        return {key: rebuilt(entry, tensors, classes) for key, entry in value["items"]}
+    fields = {name: rebuilt(entry, tensors, classes) for name, entry in value["fields"].items()}
+    return {each.__name__: each for each in classes}[value["class"]](**fields)
 
 
 def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:

@@ -1,7 +1,7 @@
 """The neural method for simulations that run elsewhere."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
@@ -10,18 +10,16 @@ from torch import Tensor
 from mtsinfer import storage
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.fitting.job import Job
-from mtsinfer.neural.plan import LEAST_BUDGET, Stage
+from mtsinfer.neural.plan import LEAST_BUDGET, Stage, told_plan
 from mtsinfer.neural.rounds import Rounds, observed_identity
 from mtsinfer.neural.settings import Neural
-from mtsinfer.neural.state import NeuralState, Runs
+from mtsinfer.neural.state import NeuralState, told_runs
 from mtsinfer.observations.given import context_rows
 from mtsinfer.observations.pairs import read_pairs
 from mtsinfer.priors import as_prior
 from mtsinfer.results.posterior import Posterior
 
 KIND, VERSION = "calibration", 2
-# Training takes this many rounds to narrow onto the posterior, even with no new simulations between them.
-_LEAST_ROUNDS = 3
 
 
 class Calibration:
@@ -37,6 +35,7 @@ class Calibration:
         context: as for ``fit_posterior``. Each run then needs a context too.
         missing: as for ``fit_posterior``. It concerns the observations: a run with a gap has failed.
         likelihood: ``"series"`` or ``"columns"`` overrides the choice between the two.
+        constraint: as for ``fit_posterior``.
     """
 
     def __init__(
@@ -50,8 +49,9 @@ class Calibration:
         context: Any = None,
         missing: str | None = None,
         likelihood: str = "auto",
+        constraint: Callable[..., Any] | None = None,
     ) -> None:
-        prior = as_prior(prior)
+        prior = as_prior(prior, None, constraint)
         settings = Neural(effort=effort, likelihood=likelihood)
         job = Job(
             observed=observed,
@@ -108,17 +108,7 @@ class Calibration:
         if (context is None) != (given.context is None):
             raise InputError("Give context= to both Calibration and tell, or to neither.")
         context = None if context is None else context_rows(context, given.context, given.context_names)
-        if context is not None and len(context) != len(theta):
-            raise InputError(
-                f"The context has {len(context)} rows. Give one for each of the {len(theta)} runs."
-            )
-        support, state = self._rounds.prior.support, self._rounds.state
-        if not (inside := support.contains(theta)).all():
-            row = int(inside.int().argmin())
-            raise InputError(
-                f"The parameters {theta[row].tolist()} in row {row + 1} are outside the prior's support. "
-                f"Drop such rows, and check that the columns are in the order {', '.join(self.names)}."
-            )
+        state, (runs, failures) = self._rounds.state, told_runs(self._rounds.prior, theta, outputs, context)
         if state.runs.outputs.shape[1] not in (0, outputs.shape[1]):
             raise InputError(
                 f"Earlier runs had {state.runs.outputs.shape[1]} outputs, and these have {outputs.shape[1]}."
@@ -128,14 +118,9 @@ class Calibration:
             torch.cat([state.runs.theta, state.runs.outputs], -1), torch.cat([theta, outputs], -1)
         ):
             raise InputError("These runs were told before, and would count twice. Tell each run once.")
-        infinite, missing = outputs.isinf().any(-1), outputs.isnan().any(-1)
-        counts = {"nan": int(missing.sum()), "infinity": int((infinite & ~missing).sum())}
         if len(state.runs) == state.from_prior and _drawn_as(theta, self._from_prior):
             state.from_prior += len(theta)
-        failures = {cause: count for cause, count in counts.items() if count}
-        state.add(
-            Runs(theta, outputs.masked_fill((infinite | missing)[:, None], torch.nan), context), failures
-        )
+        state.add(runs, failures)
         self._notes |= dict.fromkeys(notes)
         self._output_names = self._output_names or names
 
@@ -160,12 +145,13 @@ class Calibration:
         trainer: Mapping[str, Any] | None = None,
         *,
         context: Any = None,
+        constraint: Callable[..., Any] | None = None,
     ) -> Self:
-        """Go on from a saved file, with the same prior, observation and context."""
+        """Go on from a saved file, with the same prior, observation, context and constraint."""
         stored = storage.read(path, {KIND: VERSION})
         fields = stored.fields
         kept = {name: fields[name] for name in ("seed", "effort", "likelihood", "missing") if name in fields}
-        calibration = cls(prior, observed, trainer=trainer, context=context, **kept)
+        calibration = cls(prior, observed, trainer=trainer, context=context, constraint=constraint, **kept)
         for name, value in calibration._identity.items():
             if value != fields["identity"].get(name):
                 raise InputError(f"The {name} changed since {path} was saved. Restore it, or start afresh.")
@@ -178,8 +164,7 @@ class Calibration:
         state = copy.deepcopy(self._rounds.state)
         if len(state.runs) < LEAST_BUDGET:
             raise InputError(f"{len(state.runs)} runs are too few. Tell at least {LEAST_BUDGET}.")
-        stages = [Stage(0)] * (_LEAST_ROUNDS - 1 - len(state.trained_on)) + [Stage(0, checks=0)]
-        return self._run(Rounds(job, self._rounds.prior, state), stages)
+        return self._run(Rounds(job, self._rounds.prior, state), told_plan(len(state.trained_on)))
 
     def _run(self, rounds: Rounds, stages: list[Stage]) -> Any:
         runs = rounds.state.runs

@@ -1,9 +1,11 @@
-"""Maximum likelihood for a differentiable model."""
+"""``fit_mle``."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import torch
+from torch.distributions import Uniform
 
 from mtsinfer.api.differentiable import closing_draws, fit_record, latent_data, recursion
 from mtsinfer.approximation.projections import Box
@@ -12,30 +14,34 @@ from mtsinfer.differentiable.settings import Mts, MultilevelMle, PaperMts, Paper
 from mtsinfer.differentiable.spaces import BoxSpace
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
+from mtsinfer.neural.estimating import EstimatingRounds
+from mtsinfer.neural.settings import Neural
 from mtsinfer.options import configure
+from mtsinfer.priors import Prior, as_prior
 from mtsinfer.results.estimate import Estimate
 from mtsinfer.simulators.base import numbered
-from mtsinfer.simulators.latent import LatentModel
 from mtsinfer.storage import PathLike
 
-METHODS: dict[str, Mts | PaperMts] = {
+METHODS: dict[str, Any] = {
     "mts": Mts(),
     "sts": Sts(),
     "multilevel": MultilevelMle(),
     "mts_paper": PaperMts(),
     "sts_paper": PaperSts(),
+    "neural": Neural(),
 }
 
 # The least budget for each parameter, and the climbs from different starts that look for rival maxima.
 _LEAST_DRAWS, _CLIMBS = 1000, 4
+_DRAWS = 1_000_000
 
 
 def fit_mle(
-    model: LatentModel,
+    model: Any,
     observed: Any,
     bounds: Any,
     *,
-    budget: int = 1_000_000,
+    budget: int | None = None,
     seed: int = 0,
     method: str = "mts",
     options: Mapping[str, Any] | None = None,
@@ -44,27 +50,44 @@ def fit_mle(
     resume: bool = False,
     trainer: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    batched: bool = True,
+    summary: Callable[..., Any] | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    missing: str | None = None,
+    constraint: Callable[..., Any] | None = None,
 ) -> Estimate:
     """Find the parameters under which the observations are most likely.
 
+    The last six arguments are those of ``fit_posterior``, and serve ``method="neural"`` alone.
+
     Args:
+        model: a :class:`LatentModel`, or with ``method="neural"`` any simulator.
         observed: T numbers: a tensor, array, list, DataFrame or file path.
         bounds: ``(lower, upper)`` with one number for each parameter, or a dict of name → (lower, upper).
-            They may be infinite.
+            They may be infinite, except for the neural method.
         budget: the most latent draws to spend, the checks included. A fit that is precise enough ends sooner.
+            By default it is a million. The neural method counts runs, by default 300 for each observation.
         method: a key of ``METHODS``, whose fields ``options`` replaces.
         context: ``(T, c)`` covariates, which ``output`` gets as its third argument.
         output_dir: a folder for the results and the checkpoint. With ``resume``, its run goes on.
         trainer: keyword arguments for ``lightning.Trainer``.
         progress: whether to show a progress bar; None shows it on a terminal only.
     """
+    running = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
+    if method != "neural" and [*running.values(), missing, constraint] != [True, None, 1, None, None, None]:
+        raise InputError(
+            f'Only method="neural" takes {", ".join(running)}, missing or constraint. Remove them.'
+        )
     job = Job(
         simulator=model,
         observed=observed,
         context=context,
         method=method,
         settings=configure(METHODS, method, options),
-        budget=budget,
+        budget=_DRAWS if budget is None else budget,
+        running=running,
+        missing=missing,
         seed=seed,
         output_dir=output_dir,
         resume=resume,
@@ -72,6 +95,8 @@ def fit_mle(
         progress=progress,
     )
     box, names = _as_box(bounds, list(getattr(model, "parameter_names", ())))
+    if method == "neural":
+        return EstimatingRounds(job, _flat_prior(box, names, constraint), sized=budget is None).fit()
     if isinstance(job.settings, PaperMts):
         _check_paper_start(job.settings, box)
     data = latent_data(job, least_budget=_LEAST_DRAWS * (len(names) + 1))
@@ -87,6 +112,15 @@ def fit_mle(
         theta, covariance, mc_error, checks = module.conclude(closing_draws(job))
         record = fit_record(job, data, module, lambda count: theta.expand(count, -1), checks)
         return job.deliver(Estimate(theta, covariance, mc_error, names, record))
+
+
+def _flat_prior(box: Box, names: list[str], constraint: Any) -> Prior:
+    if not (box.upper - box.lower).isfinite().all():
+        raise InputError('method="neural" starts by simulating all over the bounds. Make them finite.')
+    ends = zip(names, box.lower, box.upper, strict=True)
+    return as_prior(
+        {name: Uniform(low, high) if low < high else low for name, low, high in ends}, None, constraint
+    )
 
 
 def _as_box(bounds: Any, names: list[str]) -> tuple[Box, list[str]]:

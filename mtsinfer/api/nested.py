@@ -9,9 +9,11 @@ from mtsinfer.diagnostics.identifiability import DRAWS, check_identifiability
 from mtsinfer.differentiable.nested import nested_module
 from mtsinfer.differentiable.settings import NestedMts, NestedSts, PaperNestedMts, PaperNestedSts
 from mtsinfer.differentiable.spaces import PriorSpace
+from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
 from mtsinfer.priors import Prior
 from mtsinfer.results.posterior import Posterior
+from mtsinfer.sampling.density import Density
 
 METHODS: dict[str, NestedMts | PaperNestedMts] = {
     "nested_mts": NestedMts(),
@@ -26,6 +28,11 @@ _LEAST_DRAWS, _CLIMBS = 2000, 8
 
 def fit_nested(job: Job, prior: Prior) -> Posterior:
     """Run Algorithm 2."""
+    if not (prior.fills and prior.support.plain):
+        raise InputError(
+            f"method={job.method!r} follows gradients, so it takes no constraint and no discrete or constant "
+            'parameter. Use method="neural".'
+        )
     data = latent_data(job, least_budget=_LEAST_DRAWS * (prior.dim + 1))
     space, identity = PriorSpace(prior, data.values[:, 0]), {"prior": prior.fingerprint()}
     with recursion(job, data, space, prior.names, identity, nested_module, _CLIMBS) as module:
@@ -42,4 +49,6 @@ def fit_nested(job: Job, prior: Prior) -> Posterior:
         mc_error = math.hypot(*errors) * draws.std(0).detach()
         checks.append(check_identifiability(draws, prior))
         record = fit_record(job, data, module, draw, checks)
-        return job.deliver(Posterior(flow, prior.support, prior.names, prior.dtype, record, mc_error))
+        return job.deliver(
+            Posterior(Density(flow, prior.support), prior.names, prior.dtype, record, mc_error)
+        )

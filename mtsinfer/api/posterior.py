@@ -5,16 +5,20 @@ from concurrent.futures import Executor
 from typing import Any
 
 from mtsinfer.api import nested
+from mtsinfer.api.noise import with_noise
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
+from mtsinfer.neural.learned import LearnedLikelihood
 from mtsinfer.neural.settings import METHODS as NEURAL_METHODS
-from mtsinfer.neural.simulating import fit_simulator
+from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.options import configure
 from mtsinfer.priors import as_prior
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.storage import PathLike
 
 METHODS: dict[str, Any] = {**NEURAL_METHODS, **nested.METHODS}
+# The budget where none is given, without a time limit and with one.
+_BUDGET, _TIMED_BUDGET = 10_000, 1_000_000
 
 
 def fit_posterior(
@@ -22,7 +26,7 @@ def fit_posterior(
     prior: Any,
     observed: Any,
     *,
-    budget: int = 10_000,
+    budget: int | None = None,
     seed: int = 0,
     method: str = "neural",
     options: Mapping[str, Any] | None = None,
@@ -36,14 +40,18 @@ def fit_posterior(
     progress: bool | None = None,
     context: Any = None,
     missing: str | None = None,
+    constraint: Callable[..., Any] | None = None,
+    noise: str | None = None,
+    likelihood: LearnedLikelihood | None = None,
+    time_limit: float | None = None,
 ) -> Posterior:
     """The posterior of a simulator's parameters given observed outputs, with checks of whether to trust it.
 
     Args:
         simulator: maps parameters ``(B, d)`` to outputs ``(B, k)``, or to a series ``(B, T, m)``.
-        prior: a torch distribution over ``(d,)``, a dict of named torch or scipy.stats ones, or a posterior.
+        prior: a torch distribution over ``(d,)``, a dict of named ones, a table of draws or a posterior.
         observed: independent observations ``(N, k)`` or a series: an array, a DataFrame or a file's path.
-        budget: the most simulator runs that may be spent, the checks' included.
+        budget: the most simulator runs that may be spent, the checks' included. By default 10,000.
         method: ``"neural"`` for any simulator, or ``"nested_mts"`` for a :class:`LatentModel`.
         options: replaces settings of the method, such as ``{"rounds": 4}``.
         batched: false for a simulator that takes one parameter vector.
@@ -56,6 +64,11 @@ def fit_posterior(
         progress: whether to show a progress bar; by default on a terminal only.
         context: the conditions ``(N, c)`` of the observations, or the names of their columns in the data.
         missing: ``"ignore"`` says that NaN or empty cells were not observed.
+        constraint: says for parameters ``(B, d)`` whether each row is allowed, as ``lambda a, b: a < b`` does.
+        noise: for a simulator without noise, how the data were measured: ``"normal"``, ``"student"``,
+            ``"lognormal"``, ``"poisson"`` or ``"negative_binomial"``. The noise's size becomes a parameter.
+        likelihood: one from ``fit_likelihood`` to start from. Its runs do not count against the budget.
+        time_limit: the seconds that the fit may take, in place of a budget or as well.
 
     Example:
         >>> import torch, mtsinfer
@@ -72,17 +85,38 @@ def fit_posterior(
         missing=missing,
         method=method,
         settings=configure(METHODS, method, options),
-        budget=budget,
+        budget=(_BUDGET if time_limit is None else _TIMED_BUDGET) if budget is None else budget,
         seed=seed,
         running=running,
         output_dir=output_dir,
         resume=resume,
         trainer=trainer,
         progress=progress,
+        time_limit=time_limit,
     )
-    prior = as_prior(prior, getattr(simulator, "parameter_names", None))
+    names, default_only = (
+        getattr(simulator, "parameter_names", None),
+        {"noise": noise, "likelihood": likelihood},
+    )
+    for name, value in (default_only | {"time_limit": time_limit}).items():
+        if value is not None and method != "neural":
+            raise InputError(f'{name}= needs method="neural". Remove one of the two.')
+    if time_limit is not None and job.settings.rounds is not None:
+        raise InputError("With time_limit=, the rounds are chosen as the fit goes. Remove the option rounds.")
+    if noise is not None:
+        if likelihood is not None or summary is not None or job.settings.likelihood != "auto":
+            raise InputError("noise= states the likelihood of each output. Leave out summary and likelihood.")
+        return SimulatingRounds(job, *with_noise(noise, prior, names, constraint, job.observations)).fit()
+    if likelihood is not None:
+        if not isinstance(likelihood, LearnedLikelihood):
+            raise InputError(
+                f"likelihood={likelihood!r} is none from fit_likelihood. For a file, use mtsinfer.load."
+            )
+        prior = as_prior(prior, names or likelihood.names, constraint)
+        return SimulatingRounds(job, prior, learned=likelihood._inheritance(job, prior)).fit()
+    prior = as_prior(prior, names, constraint)
     if method in NEURAL_METHODS:
-        return fit_simulator(job, prior)
+        return SimulatingRounds(job, prior).fit()
     if list(running.values()) != [True, None, 1, None]:
         raise InputError(f"method={method!r} takes none of {', '.join(running)}. Remove them.")
     return nested.fit_nested(job, prior)

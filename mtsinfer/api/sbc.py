@@ -39,6 +39,7 @@ def run_sbc(
     workers: int = 1,
     executor: Executor | None = None,
     progress: bool | None = None,
+    constraint: Callable[..., Any] | None = None,
 ) -> Sbc:
     """Draw ``fits`` true values from the prior, simulate a data set from each, fit it, and rank the truth.
 
@@ -46,7 +47,7 @@ def run_sbc(
     run whole fits side by side. The other arguments are those of ``fit_posterior``.
     """
     configure(METHODS, method, options)
-    prior = as_prior(prior, getattr(simulator, "parameter_names", None))
+    prior = as_prior(prior, getattr(simulator, "parameter_names", None), constraint)
     observations, seed = whole_number(observations, "observations", 1), whole_number(seed, "seed")
     seeds = [derive_seed(seed, "sbc", index) for index in range(whole_number(fits, "fits", 5))]
     fitting = {"budget": budget, "method": method, "options": options, "batched": batched, "summary": summary}
@@ -79,4 +80,7 @@ def _refit(
     with warnings.catch_warnings(action="ignore", category=CheckWarning):
         posterior = fit_posterior(simulator, prior, observed, seed=seed, progress=False, **fitting)
     with seeded(seed, "ranks"):
-        return (posterior.sample(_DRAWS) < runs.theta[0]).double().mean(0), posterior.diagnostics
+        draws, truth = posterior.sample(_DRAWS), runs.theta[0]
+        # A discrete truth ties with many draws, and takes a random place among them.
+        ties = (draws == truth.to(draws)).double().mean(0) * torch.rand(len(truth))
+        return (draws < truth).double().mean(0) + ties, posterior.diagnostics

@@ -159,7 +159,7 @@ def _distribution(node: Any, key: str) -> Any:
         return create(node, key)
     text = str(node)
     if text.endswith(".safetensors"):
-        from mtsinfer.results.loading import load
+        from mtsinfer.api.loading import load
 
         return load(text)
     return locate(text, key) if ":" in text and not text.endswith(")") else read_distribution(text, key)

@@ -10,7 +10,7 @@ from mtsinfer.errors import InputError
 
 def describe(result: Any) -> str:
     """A posterior's or an estimate's table, its checks and its failed runs."""
-    from mtsinfer.report.wording import failed_runs, parameter_table, reading, verdict
+    from mtsinfer.report.wording import discrete_lines, failed_runs, parameter_table, reading, verdict
 
     width = max(shutil.get_terminal_size((110, 24)).columns, 60)
     checks = [
@@ -18,6 +18,7 @@ def describe(result: Any) -> str:
     ]
     parts = [
         parameter_table(result).rename_axis(None).to_string(),
+        "\n".join(textwrap.fill(line, width) for line in discrete_lines(result)),
         "\n".join(checks),
         "\n".join(textwrap.fill(note, width) for note in reading(result.record)),
         failed_runs(result.record),

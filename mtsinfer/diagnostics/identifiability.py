@@ -17,8 +17,14 @@ _RIDGE = 0.03
 
 def check_identifiability(draws: Tensor, prior: Prior) -> Check:
     """These are facts about the problem and not faults of the fit, so the worst verdict is a note."""
-    posterior, before = draws.detach().double().numpy(), prior.sample(len(draws)).numpy()
-    names = np.array(prior.names)
+    varying = prior.support.varying
+    posterior, before = (
+        each[:, varying].numpy() for each in (draws.detach().double(), prior.sample(len(draws)))
+    )
+    names, ends = (
+        np.array(prior.names)[varying.numpy()],
+        (prior.support.lower[varying], prior.support.upper[varying]),
+    )
     moved = stats.ks_2samp(posterior, before, method="asymp").statistic
     findings = []
     if (moved < _AT_PRIOR).any():
@@ -29,7 +35,7 @@ def check_identifiability(draws: Tensor, prior: Prior) -> Check:
         findings.append(
             f"only a combination of {_listed(names[ridge])} is well determined, so fix one if you can"
         )
-    if (piled := _piled(posterior, before, prior)).any():
+    if (piled := _piled(posterior, before, *ends) & prior.support.continuous[varying].numpy()).any():
         findings.append(
             f"the mass of {_listed(names[piled])} piles up at a bound, so check that the bound is real"
         )
@@ -46,9 +52,9 @@ def _on_ridge(draws: np.ndarray) -> np.ndarray:
     return 1 / np.linalg.inv(correlation + 1e-9 * np.eye(len(correlation))).diagonal() < _RIDGE
 
 
-def _piled(posterior: np.ndarray, before: np.ndarray, prior: Prior) -> np.ndarray:
-    piled = np.zeros(prior.dim, dtype=bool)
-    for side, bound in ((1, prior.support.lower.numpy()), (-1, prior.support.upper.numpy())):
+def _piled(posterior: np.ndarray, before: np.ndarray, lower: Tensor, upper: Tensor) -> np.ndarray:
+    piled = np.zeros(len(lower), dtype=bool)
+    for side, bound in ((1, lower.numpy()), (-1, upper.numpy())):
         finite = np.isfinite(bound)
         distance, earlier = (side * (rows[:, finite] - bound[finite]) for rows in (posterior, before))
         # Flat or rising towards the bound, and much nearer to it than the prior is.

@@ -81,7 +81,16 @@ class Driver:
 
     def bar(self, total: int, unit: str, initial: int = 0) -> tqdm:
         hidden = None if self._progress is None else not self._progress
-        return tqdm(total=total, initial=initial, unit=unit, disable=hidden, leave=False, dynamic_ncols=True)
+        # Without smoothing, the time left allows for the training between the simulations.
+        return tqdm(
+            total=total,
+            initial=initial,
+            unit=unit,
+            disable=hidden,
+            leave=False,
+            dynamic_ncols=True,
+            smoothing=0,
+        )
 
     def run(self, module: LightningModule) -> None:
         """Call ``module.training_step(index)`` until its ``on_train_batch_start`` returns -1.

@@ -19,7 +19,7 @@ from mtsinfer.seeding import taking_turns
 VERSION, _CHECKPOINT_VERSION = 1, 2
 RUN = "run.safetensors"
 _CHECKPOINT = "checkpoint.safetensors"
-_RESULTS = ("posterior.safetensors", "estimate.safetensors")
+_RESULTS = ("posterior.safetensors", "estimate.safetensors", "likelihood.safetensors")
 
 
 class DiskFullError(InputError, OSError):

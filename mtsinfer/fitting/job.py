@@ -6,18 +6,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
-from mtsinfer.errors import CheckWarning, whole_number
+from mtsinfer.errors import CheckWarning, number_above, whole_number
 from mtsinfer.fitting.driver import Driver
 from mtsinfer.fitting.folder import RunFolder, open_run
 from mtsinfer.observations.given import Observations
 from mtsinfer.report.folder import write_results
 from mtsinfer.storage import PathLike
-
-Result = TypeVar("Result")
 
 
 @dataclass(kw_only=True)
@@ -26,11 +24,13 @@ class Job:
 
     Attributes:
         settings: the method's frozen dataclass of options.
+        given: the observations, if they have been read already or something takes their place.
         running: how to run the simulator: ``batched``, ``summary``, ``workers`` and ``executor``.
     """
 
     simulator: Any = None
     observed: Any
+    given: Any = None
     context: Any = None
     missing: str | None = None
     method: str
@@ -42,12 +42,17 @@ class Job:
     resume: bool = False
     trainer: Mapping[str, Any] | None = None
     progress: bool | None = None
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         self.budget, self.seed = whole_number(self.budget, "budget"), whole_number(self.seed, "seed")
+        if self.time_limit is not None:
+            number_above(self.time_limit, "time_limit", 0)
         self.path = None if self.output_dir is None else Path(self.output_dir).expanduser().absolute()
         summary = self.running.get("summary")
-        self.observations = Observations(self.observed, self.simulator, summary, self.context, self.missing)
+        self.observations = self.given or Observations(
+            self.observed, self.simulator, summary, self.context, self.missing
+        )
         self.driver = Driver(self.trainer, self.path, self.progress)
 
     @property
@@ -67,11 +72,11 @@ class Job:
         ):
             yield folder
 
-    def deliver(self, result: Result) -> Result:
+    def deliver(self, result: Any) -> Any:
         """Write a posterior or an estimate into the folder, and warn of each check that it failed."""
         if self.path is not None:
             write_results(result, self.path)
-        for check in result.diagnostics.values():  # type: ignore[attr-defined]
+        for check in result.diagnostics.values():
             if not check.ok:
                 warnings.warn(f"The check {check.name} failed. {check.advice}", CheckWarning, stacklevel=2)
         return result

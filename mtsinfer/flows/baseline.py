@@ -2,12 +2,14 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 _LEAST_SPREAD = 1e-4
 # A coefficient whose squared t statistic is this large is shrunk by half. Products are many, and need more.
 _SHRINKAGE, _PRODUCT_SHRINKAGE, _ITERATIONS = 1.5, 2.5, 8
-_MOST_ROWS = 50_000
+# Far more is asked in a series, whose network finds small effects in many more steps than the baseline sees.
+_SERIES_CAUTION = 10
+# In a longer series than this, θ does so little to one step that products with it add only noise.
+_LONG = 400
 # A column is regressed on at most this many earlier ones, and on one for every _ROWS_PER_COLUMN rows.
 _MOST_EARLIER, _ROWS_PER_COLUMN = 40, 10
 _MOST_PRODUCTS, _ROWS_PER_PRODUCT = 200, 20
@@ -33,17 +35,16 @@ class Baseline(nn.Module):
     spread: Tensor
     pairs: Tensor
 
-    def __init__(self, dim: int, products: bool = True) -> None:
+    def __init__(self, dim: int, steps: int = 1) -> None:
         super().__init__()
-        self.dim, self._most_products = dim, _MOST_PRODUCTS * products
+        self.dim, self._most_products = dim, _MOST_PRODUCTS * (steps <= _LONG)
+        self._caution = 1 if steps == 1 else _SERIES_CAUTION
         for name in ("coefficients", "spread", "pairs"):
             self.register_buffer(name, torch.empty(0), persistent=False)
 
     def fit(self, context: Tensor, scores: Tensor, targets: Tensor, seen: Tensor) -> None:
         """A cell that is not ``seen`` is no target, and enters later regressions as its own prediction."""
-        context, scores, targets, seen = (
-            each[-_MOST_ROWS:].cpu() for each in (context, scores, targets, seen)
-        )
+        context, scores, targets, seen = (each.cpu() for each in (context, scores, targets, seen))
         pairs = torch.tril_indices(context.shape[1], self.dim)
         self.pairs = pairs[:, : min(self._most_products, len(context) // _ROWS_PER_PRODUCT)]
         design = torch.cat([self.terms(context.double()).T, scores.double()], -1)
@@ -65,7 +66,11 @@ class Baseline(nn.Module):
             moments = gram[used][:, used] if own is None else own.T @ own  # type: ignore[index]
             if rows.sum() > 1:
                 coefficients[column, used], variances[column] = _shrunk(
-                    moments, (target @ design)[used], target @ target, int(rows.sum()), shrinkage[used]
+                    moments,
+                    (target @ design)[used],
+                    target @ target,
+                    int(rows.sum()),
+                    self._caution * shrinkage[used],
                 )
             if gram is None:
                 design[:, first + column] = design[:, first + column].where(
@@ -84,9 +89,10 @@ class Baseline(nn.Module):
 
     def terms(self, context: Tensor) -> Tensor:
         """``(p, B)``: 1, the context ``(B, d + f)`` and the products."""
-        rows = context.T
-        left, right = rows[self.pairs].clamp(-_LARGEST_FACTOR, _LARGEST_FACTOR)
-        return functional.pad(torch.cat([rows, left * right]), (0, 0, 1, 0), value=1.0)
+        rows = context.T.contiguous()
+        factors = rows.clamp(-_LARGEST_FACTOR, _LARGEST_FACTOR)
+        left, right = (factors.index_select(0, side) for side in self.pairs)
+        return torch.cat([torch.ones_like(rows[:1]), rows, left * right])
 
     def forward(self, context: Tensor, scores: Tensor) -> Tensor:
         """The predictions ``(k, B)``, from the ``scores`` ``(k, B)`` of the columns before each."""

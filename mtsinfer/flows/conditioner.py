@@ -14,6 +14,10 @@ _FILM = 0.4
 _BOUND, _MODULATION = 8.0, 0.3
 
 
+def bounded(values: Tensor) -> Tensor:
+    return values * (1 + (values / _BOUND).square()).rsqrt()
+
+
 class Conditioner(nn.Module):
     """Computes each column's distribution from θ and the earlier columns.
 
@@ -53,10 +57,10 @@ class Conditioner(nn.Module):
         (columns, batch), theta = scores.shape, self.gain * context[:, : self.dim]
         embedded = self.embedding(theta)
         if self.covariates is not None and self.modulation is not None:
-            covariates = context[:, self.dim :]
-            bounded = covariates * (1 + (covariates / _BOUND).square()).rsqrt()
             embedded = torch.addcmul(
-                embedded, self.covariates(bounded), 1 + _MODULATION * self.modulation(theta)
+                embedded,
+                self.covariates(bounded(context[:, self.dim :])),
+                1 + _MODULATION * self.modulation(theta),
             )
         state = torch.addcmul(self.bias[:, None], embedded, 1 + self.gate[:, None]).flatten(0, 1)
         if columns > 1:

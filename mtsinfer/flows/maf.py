@@ -18,14 +18,14 @@ from torch.nn import functional
 from mtsinfer.flows.autoregressive import stack
 from mtsinfer.flows.baseline import Baseline
 from mtsinfer.flows.conditioner import Conditioner
+from mtsinfer.flows.recurrent import Memory, RecurrentConditioner
 
 # The network's width, and the Gaussians in a column's mixture. Larger ones gained nothing on the benchmark.
 _WIDTH, _COMPONENTS = 48, 5
 # Many observations show the finest features of their law, such as a sharp onset, and need more Gaussians.
 _MANY_OBSERVATIONS, _MANY_COMPONENTS = 100, 12
-# θ moves the outputs little compared with their noise. Magnified, its effect is learned in fewer steps. In a
-# series longer than _LONG that effect is so small that magnifying it, or products with it, add only noise.
-_MAGNIFIED, _LONG = 2.5, 200
+# θ moves the outputs little compared with their noise. Magnified, its effect is learned in fewer steps.
+_MAGNIFIED = 2.5
 # In residual standard deviations: no component closes in further on a repeated value.
 _LEAST_SCALE = 2e-3
 # These halvings of a quantile's bracket reach the precision of float32.
@@ -63,12 +63,14 @@ class MixtureTransform(AutoregressiveTransform):
 
     def __init__(self, shape: Shape) -> None:
         components = _MANY_COMPONENTS if shape.observations >= _MANY_OBSERVATIONS else _COMPONENTS
-        gain = _MAGNIFIED * min(_LONG / shape.steps, 1) ** 0.5
+        sizes = shape.dim, shape.columns, 3 * components
         super().__init__(
-            Conditioner(shape.dim, shape.columns, 3 * components, _WIDTH, shape.covariates, gain)
+            Conditioner(*sizes, _WIDTH, shape.covariates, _MAGNIFIED)
+            if shape.steps == 1
+            else RecurrentConditioner(*sizes, shape.covariates)
         )
         self.forget()
-        self.baseline, self.normal = Baseline(shape.dim, products=shape.steps <= 2 * _LONG), False
+        self.baseline, self.normal = Baseline(shape.dim, shape.steps), False
         for name in ("continuous", "discrete"):
             self.register_buffer(name, torch.empty(0), persistent=False)
 
@@ -100,8 +102,8 @@ class MixtureTransform(AutoregressiveTransform):
             inputs[:, column, :3] += predicted[:, None]
         return inputs
 
-    def forward(self, inputs: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
-        ends, parameters = self._condition(inputs, context)
+    def forward(self, inputs: Tensor, context: Tensor, memory: Memory | None = None) -> tuple[Tensor, Tensor]:
+        ends, parameters = self._condition(inputs, context, memory)
         log_weights, means, scales = self._components(parameters)
         lower, upper = (
             (log_weights.exp() * torch.special.ndtr((end - means) / scales)).sum(0) for end in ends[1:3]
@@ -109,7 +111,9 @@ class MixtureTransform(AutoregressiveTransform):
         noise = torch.special.ndtri(lower.lerp(upper, torch.rand_like(lower)).clamp(1e-6, 1 - 1e-6)).T
         return noise, self._log_density(ends, parameters) + (0.5 * noise.square() + _LOG_ROOT_TAU).sum(-1)
 
-    def inverse(self, noise: Tensor, context: Tensor, recode: Callable[[Tensor], Tensor]) -> Tensor:
+    def inverse(
+        self, noise: Tensor, context: Tensor, recode: Callable[[Tensor], Tensor], memory: Memory | None = None
+    ) -> Tensor:
         """The scores ``(B, k)`` that ``noise`` stands for, found one column after the other.
 
         ``recode`` turns scores into coded outputs, in which a discrete value is moved to its cell.
@@ -117,14 +121,14 @@ class MixtureTransform(AutoregressiveTransform):
         scores = torch.zeros_like(noise)
         for column in range(noise.shape[1]):
             coded = recode(scores)
-            scores, (ends, parameters) = coded[..., 0].clone(), self._condition(coded, context)
+            scores, (ends, parameters) = coded[..., 0].clone(), self._condition(coded, context, memory)
             residual = _quantile(noise[:, column], *self._components(parameters[:, column]))
             scores[:, column] += self.spread[column] * (residual - ends[0, column])
         return scores
 
-    def log_density(self, inputs: Tensor, context: Tensor) -> Tensor:
+    def log_density(self, inputs: Tensor, context: Tensor, memory: Memory | None = None) -> Tensor:
         """The flow's density, without the detour through the noise, whose terms cancel."""
-        return self._log_density(*self._condition(inputs, context))
+        return self._log_density(*self._condition(inputs, context, memory))
 
     def log_densities(self, inputs: Tensor, context: Tensor) -> Tensor:
         """``(N, T)`` for N contexts and T outputs of one column, whose mixture is computed once for all T."""
@@ -143,12 +147,14 @@ class MixtureTransform(AutoregressiveTransform):
         variance = (log_weights.exp() * (scales.square() + (means - mean).square())).sum(0, True)
         return torch.zeros_like(mean), mean, variance.sqrt()
 
-    def _condition(self, inputs: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+    def _condition(
+        self, inputs: Tensor, context: Tensor, memory: Memory | None = None
+    ) -> tuple[Tensor, Tensor]:
         """``(4, k, B)``, with residuals in place of the three scores, and the mixtures' parameters."""
         coded = inputs.permute(2, 1, 0).contiguous()
         predicted = self.baseline(context, coded[0])
         ends = torch.cat([(coded[:3] - predicted) / self.spread, coded[3:]])
-        return ends, self.autoregressive_net(context, coded[0], ends[0])
+        return ends, self.autoregressive_net(context, coded[0], ends[0], *[memory] * (memory is not None))
 
     def _log_density(self, ends: Tensor, parameters: Tensor) -> Tensor:
         total = ends.new_zeros(ends.shape[2:])
@@ -179,6 +185,13 @@ class LikelihoodFlow(Flow):
     def fill_gaps(self, coded: Tensor, context: Tensor) -> Tensor:
         return coded
 
+    def log_density(self, coded: Tensor, context: Tensor, memory: Memory | None = None) -> Tensor:
+        """The steps of series need the ``memory`` of those before."""
+        return self.log_prob(coded, context)
+
+    def to_noise(self, coded: Tensor, context: Tensor, memory: Memory | None = None) -> Tensor:
+        return self.transform_to_noise(coded, context)
+
 
 class MixtureFlow(LikelihoodFlow):
     """The default likelihood: one :class:`MixtureTransform`."""
@@ -197,17 +210,29 @@ class MixtureFlow(LikelihoodFlow):
     def forget(self) -> None:
         self._transform.forget()
 
+    @property
+    def normal(self) -> bool:
+        return self._transform.normal
+
     def make_normal(self, normal: bool) -> None:
         self._transform.normal = normal
 
     def log_prob_of_each(self, coded: Tensor, context: Tensor) -> Tensor:
         return self._transform.log_densities(coded, context)
 
-    def from_noise(self, noise: Tensor, context: Tensor, recode: Callable[[Tensor], Tensor]) -> Tensor:
-        return self._transform.inverse(noise, context, recode)
+    def from_noise(
+        self, noise: Tensor, context: Tensor, recode: Callable[[Tensor], Tensor], memory: Memory | None = None
+    ) -> Tensor:
+        return self._transform.inverse(noise, context, recode, memory)
+
+    def log_density(self, coded: Tensor, context: Tensor, memory: Memory | None = None) -> Tensor:
+        return self._transform.log_density(coded, context, memory)
+
+    def to_noise(self, coded: Tensor, context: Tensor, memory: Memory | None = None) -> Tensor:
+        return self._transform(coded, context, memory)[0]
 
     def _log_prob(self, inputs: Tensor, context: Tensor) -> Tensor:
-        return self._transform.log_density(inputs, context)
+        return self.log_density(inputs, context)
 
 
 class AffineFlow(LikelihoodFlow):
@@ -217,7 +242,9 @@ class AffineFlow(LikelihoodFlow):
         layers = stack(shape.columns, 5, [50] * 3, False, shape.columns, shape.dim + shape.covariates)
         super().__init__(layers, shape.columns)
 
-    def from_noise(self, noise: Tensor, context: Tensor, recode: Callable[[Tensor], Tensor]) -> Tensor:
+    def from_noise(
+        self, noise: Tensor, context: Tensor, recode: Callable[[Tensor], Tensor], memory: Memory | None = None
+    ) -> Tensor:
         return self._transform.inverse(noise, context)[0]
 
     def _log_prob(self, inputs: Tensor, context: Tensor) -> Tensor:

@@ -7,6 +7,10 @@ from nflows.distributions import Distribution
 from torch import Tensor
 
 _CHUNK = 2048
+# Ever more components are tried, until one more size gains less than GAIN nats on held-out points.
+_SIZES, GAIN, _ITERATIONS = (1, 5, 16, 48), 0.005, 25
+# Mixtures of middle size are only tried, on at most this many points.
+_TRIAL_POINTS = 15_000
 
 
 class Mixture(Distribution):
@@ -67,6 +71,34 @@ class Mixture(Distribution):
 
 def parameters_per_component(dim: int) -> int:
     return (dim + 1) * (dim + 2) // 2
+
+
+def effective_size(weights: Tensor) -> float:
+    return float(weights.sum().square() / weights.square().sum())
+
+
+def affordable_components(weights: Tensor, dim: int, most: int) -> int:
+    return max(1, min(most, int(effective_size(weights) / (3 * parameters_per_component(dim) + 20))))
+
+
+def held_out(count: int) -> Tensor:
+    """Which tenth of the rows is kept from training. A row's part never changes as rows are added."""
+    return torch.arange(count) % 10 == 9
+
+
+def best_mixture(points: Tensor, weights: Tensor) -> Mixture:
+    """The mixture of the size that predicts the :func:`held_out` points best."""
+    testing = held_out(len(points))
+    tested, chances = points[testing], weights[testing] / weights[testing].sum()
+    points, weights = points[~testing], weights[~testing]
+    found: list[tuple[float, Mixture]] = []
+    for size in sorted({affordable_components(weights, points.shape[1], limit) for limit in _SIZES}):
+        stride = max(len(points) // _TRIAL_POINTS, 1) if 1 < size < _SIZES[-1] / 2 else 1
+        mixture = fit_mixture(points[::stride], weights[::stride], size, _ITERATIONS)
+        found.append((float(mixture.log_prob(tested) @ chances), mixture))
+        if len(found) > 1 and found[-1][0] - found[-2][0] < GAIN:
+            break
+    return max(found, key=lambda candidate: candidate[0])[1]
 
 
 def fit_mixture(points: Tensor, weights: Tensor, components: int, iterations: int) -> Mixture:

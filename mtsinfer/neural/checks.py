@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mtsinfer.diagnostics.identifiability import DRAWS, check_identifiability
+from mtsinfer.diagnostics.identifiability import check_identifiability
 from mtsinfer.diagnostics.misspecification import check_outputs
 from mtsinfer.diagnostics.tails import fit_pareto
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
-from mtsinfer.neural.importance import effective_size
+from mtsinfer.flows.mixture import effective_size, held_out
 from mtsinfer.neural.round import Round
-from mtsinfer.neural.state import Runs, held_out
-from mtsinfer.neural.uncertainty import uncertainty
+from mtsinfer.neural.state import Runs
+from mtsinfer.neural.uncertainty import Weighted, uncertainty
 
 # In sds of the noise, beyond what chance gives with the probability _LEVEL.
 _LARGEST_MISCALIBRATION, _LEVEL = 0.15, 0.02
@@ -24,45 +24,34 @@ _LARGEST_ERROR, _LARGEST_SPREAD_ERROR = 0.26, 0.4
 # Errors fall about like 1 / √budget. The advised budget aims at this share of the limit.
 _AIM, _LARGEST_RAISE = 0.5, 30
 _LEAST_ROWS, _MOST_ROWS = 8, 2000
-# A run is near the posterior unless its density there is below this quantile of the draws'.
-_FAR = 0.002
+_MOST_FROM_PRIOR = 20_000
+# In nats, for all the data: an emulator whose log likelihood scatters more than this moves the posterior.
+_LARGEST_EMULATION_ERROR = 0.7
 
 
 @torch.no_grad()
-def check_round(fit: Round) -> tuple[Runs, Diagnostics, Tensor]:
+def check_round(fit: Round, draws: Weighted) -> tuple[Runs, Diagnostics, Tensor]:
     """Predictive runs, the checks and the means' errors of a last round, given any runs added since."""
-    runs, support, rows = fit.state.runs, fit.prior.support, torch.arange(len(fit.state.runs))
-    succeeded, fresh = runs.succeeded, rows >= fit.state.trained_on[-1]
-    free, log_q = fit.posterior.sample_and_log_prob(DRAWS)
-    simulated = support.unconstrain(runs.theta)
-    predictive = runs[fresh & succeeded]
-    if not fresh.any():
-        predictive = runs[rows[succeeded][_nearest(free[:1000], simulated[succeeded], fit.posterior.scale)]]
-    near = succeeded & (fit.posterior.log_prob(simulated) > log_q.quantile(_FAR))
-    from_prior = runs.outputs[(rows < fit.state.from_prior) & succeeded]
-    unseen = runs[rows[near & (fresh | held_out(len(rows)))][-_MOST_ROWS:]]
-    errors = uncertainty(fit, free, log_q, int(near.sum()))
+    state, support, rows = fit.state, fit.prior.support, torch.arange(len(fit.state.runs))
+    predictive, first = fit.predictive(draws.free), state.runs[: min(state.from_prior, _MOST_FROM_PRIOR)]
+    from_prior = fit.likelihood.measured(first[first.succeeded]).outputs
+    unseen = state.runs[
+        rows[draws.near & ((rows >= state.trained_on[-1]) | held_out(len(rows)))][-_MOST_ROWS:]
+    ]
+    errors = uncertainty(fit, draws)
     mc_error = errors.mean * errors.sd
     checks = [
         check_outputs(fit.data, predictive.outputs, predictive.context, from_prior, fit.chosen == "series"),
         _check_likelihood(fit, unseen),
-        _check_posterior(fit, free, log_q),
+        _check_posterior(draws),
         _check_error(fit, "convergence", "mean", errors.mean, _LARGEST_ERROR),
         _check_error(fit, "spread", "spread", errors.spread, _LARGEST_SPREAD_ERROR),
-        check_identifiability(support.constrain(free)[0], fit.prior),
+        check_identifiability(support.constrain(draws.free)[0], fit.prior),
+        *fit.further_checks(draws.near),
     ]
     if fit.state.noise_warning:
         checks.append(Check("noise", "", None, "fail", fit.state.noise_warning))
     return predictive, Diagnostics(checks), mc_error
-
-
-def _nearest(points: Tensor, simulated: Tensor, scale: Tensor) -> Tensor:
-    """The simulations that stand in for runs at ``points``, each once."""
-    white = [
-        torch.linalg.solve_triangular(scale, (rows - points[0]).T, upper=False).T
-        for rows in (points, simulated)
-    ]
-    return torch.cat([torch.cdist(piece, white[1]).argmin(-1) for piece in white[0].split(50)]).unique()
 
 
 def _check_likelihood(fit: Round, unseen: Runs) -> Check:
@@ -71,11 +60,14 @@ def _check_likelihood(fit: Round, unseen: Runs) -> Check:
     if len(unseen) < _LEAST_ROWS:
         advice = f"Only {len(unseen)} held-out runs lie near the posterior. Raise the budget."
         return Check(name, measure, None, "fail", advice)
+    if fit.data.noise:
+        return _check_emulator(fit, unseen)
     likelihood = fit.likelihood
     if not likelihood.informative:
         return Check(name, measure, None, "skipped", "The simulator's output never varied.")
-    rows = likelihood.encode(unseen, min(len(unseen) * likelihood.rows_per_run, _MOST_STEPS)).rows
-    noise, theta = likelihood.to_noise(rows).clamp(-4, 4), rows.context[:, : fit.prior.dim].cpu().double()
+    rows = likelihood.encode(unseen[-max(_MOST_STEPS // likelihood.rows_per_run, _LEAST_ROWS) :]).rows
+    noise = likelihood.to_noise(rows).clamp(-4, 4)
+    theta = rows.context[:, : likelihood.form.parameters.dim].cpu().double()
     design = functional.pad((theta - theta.mean(0)) / theta.std(0).clamp(min=1e-12), (1, 0), value=1.0)
     # Each product has mean 0 and variance 1 under a calibrated flow.
     left = torch.stack([noise, (noise.abs() - math.sqrt(2 / math.pi)) / math.sqrt(1 - 2 / math.pi)])
@@ -98,9 +90,25 @@ def _check_likelihood(fit: Round, unseen: Runs) -> Check:
     return Check(name, measure, value, "fail", advice)
 
 
-def _check_posterior(fit: Round, free: Tensor, log_q: Tensor) -> Check:
-    count = int(min(len(free), max(500, 100_000 / fit.likelihood.cost)))
-    weights = (fit.target.log_density(free[:count]) - log_q[:count]).softmax(0)
+def _check_emulator(fit: Round, unseen: Runs) -> Check:
+    """Each unseen run tells exactly how wrong the emulated likelihood is at its θ."""
+    errors = fit.likelihood.errors(unseen).nan_to_num(-1e3, -1e3, -1e3).sum(-1)
+    # The quartiles' distance, as a standard deviation. Each observation shares the emulator's error.
+    value = (
+        float(errors.quantile(errors.new_tensor([0.25, 0.75])).diff()) / 1.349 * len(fit.data.values) ** 0.5
+    )
+    name, measure = "likelihood_fit", "scatter of the emulated log likelihood"
+    if value <= _LARGEST_EMULATION_ERROR:
+        return Check(
+            name, measure, value, "pass", f"The emulator fits {len(unseen)} held-out runs near the posterior."
+        )
+    advice = "The emulator misses held-out runs by too much for this noise. Raise the budget, and check that the simulator is smooth and has no noise of its own."
+    return Check(name, measure, value, "fail", advice)
+
+
+def _check_posterior(draws: Weighted) -> Check:
+    count = len(draws.heights)
+    weights = (draws.heights - draws.log_q[:count]).softmax(0)
     share = effective_size(weights) / count
     largest = np.sort(weights.numpy())[-round(3 * count**0.5) - 1 :]
     excesses = largest[largest > largest[0]] - largest[0]
@@ -122,8 +130,9 @@ def _check_error(fit: Round, name: str, what: str, errors: Tensor, limit: float)
     if value <= limit:
         return Check(name, measure, value, "pass", f"More runs would change no {what} by much.")
     factor = min(max((value / (_AIM * limit)) ** 2, 2), _LARGEST_RAISE)
+    spent = len(fit.state.runs)
     advice = (
         f"The {what} of {fit.prior.names[int(errors.nan_to_num(math.inf).argmax())]} is in doubt. Raise the "
-        f"budget from {len(fit.state.runs):,} to about {float(f'{factor * len(fit.state.runs):.2g}'):,.0f}."
+        f"budget from {spent:,} to about {float(f'{factor * spent:.2g}'):,.0f}."
     )
     return Check(name, measure, value if math.isfinite(value) else None, "fail", advice)

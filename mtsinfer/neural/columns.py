@@ -1,78 +1,93 @@
 """The column-wise likelihood: a run is one row, and each column has its own law given the earlier ones."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from mtsinfer.errors import InputError
 from mtsinfer.neural.coding import OutputCoding, nearest
-from mtsinfer.neural.likelihood import Likelihood, Rows, pairs, with_gaps
+from mtsinfer.neural.epochs import Epochs
+from mtsinfer.neural.inputs import ParameterCoding
+from mtsinfer.neural.likelihood import CHUNK, Form, Likelihood, Rows, pairs, with_gaps
 from mtsinfer.neural.state import Runs
+from mtsinfer.observations.dataset import Dataset
 
 # Given the mixture of a single column, this many outputs cost as much as one pass through the network.
 _OUTPUTS_PER_PASS = 8
+# Coding has a fixed cost, so this many batches are coded at a time.
+_BATCHES_AHEAD = 25
+_BASELINE_ROWS = 50_000
 
 
 class ColumnLikelihood(Likelihood):
     """A row's covariates are its context, and its gaps where those differ between the observations."""
 
-    def fit_rows(self, runs: Runs, weights: Tensor, adaptive: bool) -> Rows:
-        data, runs, weights = self.data, runs[weights > 0], weights[weights > 0]
-        theta = self.scaling(runs.theta)
-        self.coding, self._seen = OutputCoding.fit(theta, runs.outputs, weights, data.values, adaptive)
-        self._uneven = (self._seen != self._seen[0]).any(0)
-        if self._uneven.any() and not adaptive:
+    def __init__(self, flow_class: Any, form: Form) -> None:
+        self._uneven = (form.seen != form.seen[0]).any(0)
+        super().__init__(flow_class, form, form.context.dim + int(self._uneven.sum()))
+
+    @staticmethod
+    def output_coding(
+        parameters: ParameterCoding, data: Dataset, runs: Runs, weights: Tensor, adaptive: bool
+    ) -> tuple[OutputCoding, Tensor, None]:
+        runs, weights = runs[weights > 0], weights[weights > 0]
+        coding, seen = OutputCoding.fit(parameters(runs.theta), runs.outputs, weights, data.values, adaptive)
+        if (seen != seen[0]).any() and not adaptive:
             raise InputError(
                 'The paper\'s methods need the same gaps in all observations. Use method="neural".'
             )
+        return coding, seen, None
+
+    def start(self, runs: Runs, weights: Tensor) -> None:
+        near = runs[(nearest(weights) & (weights > 0)).nonzero()[-_BASELINE_ROWS:, 0]]
+        self.flow.start(*self.rows(near, self.patterns(len(near))), self.coding.discrete)
+
+    def rows(self, runs: Runs, patterns: Tensor) -> Rows:
+        seen = self.form.seen[patterns]
+        context = torch.cat([self.form.parameters(runs.theta), self._covariates(runs.context, seen)], -1)
+        return Rows(context, with_gaps(self.coding(runs.outputs), seen))
+
+    def density_losses(self, runs: Runs, epochs: Epochs, size: int) -> Iterator[Tensor]:
+        while True:
+            count = _BATCHES_AHEAD * size
+            rows = self.placed_rows(runs[epochs.take(count)], self.patterns(count, shuffled=True))
+            for batch, _ in self.pieces(rows, size):
+                yield -self.flow.log_density(batch.outputs, batch.context).mean()
+
+    def observe(self) -> None:
+        seen = self.form.seen[self.patterns(len(self.data.values))]
         outputs, covariates = (
-            with_gaps(self.coding(data.values), self._seen),
-            self._covariates(data.context, self._seen),
+            with_gaps(self.coding(self.data.values), seen),
+            self._covariates(self.data.context, seen),
         )
         # Equal observations are computed once.
         distinct, counts = torch.cat([outputs.flatten(1), covariates], -1).unique(dim=0, return_counts=True)
         outputs, covariates = distinct.split([outputs[0].numel(), covariates.shape[1]], -1)
         self._observed, self._counts = (outputs.unflatten(1, (-1, 4)), covariates), counts.double()
-        self._shared = adaptive and len(self.coding.kept) == 1 and not covariates.shape[1]
+        self._shared = self.flow.adaptive and len(self.coding.kept) == 1 and not covariates.shape[1]
         self.cost = 1 + len(counts) / _OUTPUTS_PER_PASS if self._shared else outputs.numel() / 4
-        return self.rows(runs[nearest(weights)])
+        self.at_once = max(int(CHUNK / self.cost), 1)
 
-    def restart(self, runs: Runs, weights: Tensor) -> None:
-        if (weights := weights * runs.succeeded).any():
-            rows = self.rows(runs[nearest(weights) & (weights > 0)])
-            self.flow.start(rows.context, rows.outputs, self.coding.discrete)
-
-    def rows(self, runs: Runs, count: int | None = None) -> Rows:
-        run, patterns = torch.arange(len(runs)), len(self._seen)
-        seen = self._seen[run % patterns if count is None else torch.randint(patterns, run.shape)]
-        context = torch.cat([self.scaling(runs.theta), self._covariates(runs.context, seen)], -1)
-        return Rows(context, with_gaps(self.coding(runs.outputs), seen), run)
-
-    def observed_log_prob(self, theta: Tensor) -> Tensor:
+    def observed_log_prob(self, scaled: Tensor, theta: Tensor) -> Tensor:
         outputs, covariates = map(self.placed, self._observed)
         if self._shared:
-            densities = self.flow.log_prob_of_each(outputs, theta)
+            densities = self.flow.log_prob_of_each(outputs, scaled)
         else:
-            context = pairs(theta, covariates).flatten(0, 1)
+            context = pairs(scaled, covariates).flatten(0, 1)
             outputs = self.flow.fill_gaps(outputs.repeat(len(theta), 1, 1), context)
-            densities = self.flow.log_prob(outputs, context).view(len(theta), -1)
+            densities = self.flow.log_density(outputs, context).view(len(theta), -1)
         return densities.cpu().double() @ self._counts
-
-    def log_slope(self, outputs: Tensor) -> Tensor:
-        return (
-            self.coding.log_slopes(outputs) * self._seen[torch.arange(len(outputs)) % len(self._seen)]
-        ).sum(-1)
 
     @torch.no_grad()
     def sample(self, theta: Tensor, context: Tensor | None = None) -> Tensor:
-        """One output ``(B, k)`` for each row of ``theta``, given that the run succeeds."""
         seen = torch.ones(len(theta), len(self.coding.kept), dtype=torch.bool)
-
-        def recoded(scores: Tensor) -> Tensor:
-            return self.placed(with_gaps(self.coding(self.coding.decode(scores.cpu().double())), seen))
-
-        conditions = self.placed(torch.cat([self.scaling(theta), self._covariates(context, seen)], -1))
-        scores = self.flow.from_noise(self.placed(torch.randn(seen.shape)), conditions, recoded)
+        conditions = self.placed(
+            torch.cat([self.form.parameters(theta), self._covariates(context, seen)], -1)
+        )
+        scores = self.flow.from_noise(self.placed(torch.randn(seen.shape)), conditions, self.recoded)
         return self.coding.decode(scores.cpu().double())
 
     def _covariates(self, context: Tensor | None, seen: Tensor) -> Tensor:
-        return torch.cat([self._varying(context, len(seen)), ~seen[:, self._uneven]], -1)
+        return torch.cat([self.form.context(context, len(seen)), ~seen[:, self._uneven]], -1)

@@ -10,17 +10,17 @@ from torch import Tensor
 
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow, MixtureFlow
-from mtsinfer.neural.fast import WEIGHT_DECAY, train_likelihood
-from mtsinfer.neural.importance import Target
+from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.fast import train_likelihood
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.mirrors import candidate_mirrors
-from mtsinfer.neural.region import Region
 from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.slow import train_posterior, weighted_draws
 from mtsinfer.neural.soap import Soap
-from mtsinfer.neural.state import held_out
 from mtsinfer.neural.symmetry import Pooling, RowWise, find_poolings
 from mtsinfer.observations.dataset import LEAST_STEPS
+from mtsinfer.sampling.importance import Target
+from mtsinfer.sampling.region import Region
 
 # The work of a round is 1 at _USUAL_RUNS, and grows more slowly than the runs, which repeat each other more.
 _USUAL_RUNS, _GROWTH = 10_000, 0.7
@@ -41,7 +41,9 @@ class DefaultRound(Round):
     @property
     def work(self) -> float:
         """A factor on the computation that this round may spend."""
-        growth = (len(self.state.runs) / _USUAL_RUNS) ** _GROWTH
+        new = len(self.state.runs) - self.state.inherited
+        # Most runs of a likelihood for the whole prior lie far from this posterior.
+        growth = ((new + min(self.state.inherited, _USUAL_RUNS)) / _USUAL_RUNS) ** _GROWTH
         return self.settings.effort * (
             _LAST_WORK * growth if self.last else min(_EARLY_WORK * growth, _MOST_EARLY_WORK)
         )
@@ -55,6 +57,8 @@ class DefaultRound(Round):
         return self.region.weights(theta) if self.region else torch.ones_like(theta[:, 0])
 
     def kinds(self) -> list[str]:
+        if self.data.noise:
+            return ["emulator"]
         if self.settings.likelihood != "auto":
             return [self.settings.likelihood]
         possible = {
@@ -66,7 +70,7 @@ class DefaultRound(Round):
         return [name for name in kinds if name in left] or kinds
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        fast = [Soap(each.parameters(), WEIGHT_DECAY) for each in self.candidates.values()]
+        fast = [Soap(each.parameters(), each.weight_decay) for each in self.candidates.values()]
         return [*fast, torch.optim.Adam(self.posterior.parameters())]
 
     def fast(self) -> Iterator[Block]:
@@ -74,7 +78,7 @@ class DefaultRound(Round):
         for name, halfway in self._halfway.items():
             self.chosen = name
             # Outputs that never varied leave nothing to learn.
-            if self.likelihood.informative or self.likelihood.can_fail:
+            if self.likelihood.informative or self.likelihood.form.can_fail:
                 yield from train_likelihood(self, self.work, halfway)
         if len(self.candidates) > 1:
             self._choose()
@@ -113,7 +117,7 @@ class DefaultRound(Round):
     def symmetries(self) -> list[Pooling]:
         """The maps between modes that the held-out runs cannot tell from the identity."""
         state, likelihood, support = self.state, self.likelihood, self.prior.support
-        if state.tempered is None:
+        if state.tempered is None or self.data.noise:
             return []
         # The last posterior marks the modes more sharply, but may have lost one.
         sources = (self.posterior.as_mixture(), state.tempered)

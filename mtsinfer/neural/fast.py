@@ -5,15 +5,16 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from mtsinfer.neural.epochs import Epochs
+from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.descent import Schedule
 from mtsinfer.neural.likelihood import Likelihood
-from mtsinfer.neural.round import Block, Round, Schedule
+from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.snapshots import Snapshots
-from mtsinfer.neural.state import held_out
 
-WEIGHT_DECAY = 0.02
-# The rate rises over _WARM_UP steps, while SOAP learns its bases, and then falls in a line to zero.
-_RATE, _WARM_UP = 1.2e-2, 10
+_RATE = 1.2e-2
+# A step of a series says so little about θ that the noise of the last weights would drown it. So they are
+# averaged at a steady rate: this is a Schedule's rate, ramp and floor.
+_SERIES_RATES = (1.8e-2, 0.5, 0.25)
 # At a work of 1 there are _STEPS, tested in blocks of at least _BLOCK, and in at most _MOST_BLOCKS.
 _STEPS, _LEAST_STEPS, _BLOCK, _MOST_BLOCKS = 280, 5, 25, 20
 # Below about this many output values in a batch, a step costs Python's overhead and no less.
@@ -27,7 +28,7 @@ _EARLY_SERIES, _LAST_SERIES = (0.6, 0.2), (1.5, 0.42)  # a factor on the steps, 
 # Even a first round must learn how θ acts, unless its work is below _LEAST_WORK.
 _LEAST_SERIES_STEPS, _LEAST_WORK = 100, 0.2
 # The held-out loss is taken over about this many output values, and at least this many runs.
-_TEST_VALUES, _TEST_STEPS, _LEAST_TESTED = 40_000, 10_000, 500
+_TEST_VALUES, _TEST_STEPS, _LEAST_TESTED = 40_000, 20_000, 500
 # Rows that are seen fewer times than this are not overfitted, and the held-out loss is too noisy to stop by.
 _SAFE_EPOCHS = 3
 # With this many rows the last weights are the best, whatever that noise says.
@@ -43,37 +44,34 @@ _SHAPE_VALUES, _LEAST_SHAPED = 100_000, 50
 def train_likelihood(current: Round, work: float, average: Likelihood) -> Iterator[Block]:
     """Train ``current.likelihood``, and leave in ``average``, a copy of it, its weights at half time."""
     likelihood, runs = current.likelihood, current.state.runs
-    testing, columns, length = held_out(len(runs)), len(likelihood.coding.kept), likelihood.rows_per_run
-    tested = testing.nonzero()[-max(_TEST_VALUES // columns // length, _LEAST_TESTED) :, 0]
-    test = likelihood.encode(runs[tested], None if length == 1 else _TEST_STEPS)
-    test_weights, epochs = current.weights[tested], Epochs(current.weights * ~testing)
+    testing, columns, length = held_out(len(runs)), round(likelihood.passes), likelihood.rows_per_run
+    most = _TEST_VALUES // columns if length == 1 else _TEST_STEPS // length
+    tested = testing.nonzero()[-max(most, _LEAST_TESTED // length + 2) :, 0]
+    test, test_weights, weights = (
+        likelihood.encode(runs[tested]),
+        current.weights[tested],
+        current.weights * ~testing,
+    )
 
     @torch.no_grad()
     def losses(model: Likelihood) -> Tensor:
         return -model.log_prob(test) * test_weights / test_weights.mean()
 
-    rows = float(epochs.weights.sum()) * length
-    steps, batch, highest = schedule = _schedule(work, columns, length, rows, current.last)
-    may_overfit = length == 1 or steps * batch > _SAFE_EPOCHS * rows
+    rows = float(weights.sum()) * length
+    steps, batch, *_ = schedule = _schedule(work, columns, length, rows, current.last)
+    may_overfit = length == 1 or (steps * batch > _SAFE_EPOCHS * rows and rows < _PLENTY)
     gain = _GAIN / len(current.data.values) / max(work, 1) ** (2 / 3)
     # The average of recent iterates is what is tested and kept: it lacks the noise of the steps.
-    averaged, moving = ([part.data for part in side.parameters()] for side in (average, likelihood))
     snapshots = Snapshots(average, float(losses(average).mean()), gain)
-    block, step, end, fall = max(_BLOCK, steps // _MOST_BLOCKS), 0, steps, highest / steps
-    while step < end:
-        count = min(block, end - step)
-        for part in likelihood.training_batch(runs, epochs, count * batch).split(count):
-            rate = min(highest * (step + 1) / _WARM_UP, fall * (end - step))
-            current.descend("fast", likelihood.loss(part), rate)
-            step += 1
-            torch._foreach_lerp_(averaged, moving, max(1.5 / block, 3 / (step + 2)))
+    descent, block = current.descent(weights, schedule, average), max(_BLOCK, steps // _MOST_BLOCKS)
+    while descent.step < descent.end:
+        descent.advance(block)
         snapshots.take(loss := float(losses(average).mean()), best=not may_overfit or rows > _PLENTY)
         yield "fast", {"held_out_loss": loss}
-        if may_overfit and snapshots.waited >= 2 + current.last and end == steps and step + block < end:
-            # No more gain: bring the rate down within one more block.
-            end, fall = step + block, rate / block
+        if may_overfit and snapshots.waited >= 2 + current.last:
+            descent.end_within(block)
     snapshots.restore(likelihood)
-    current.schedules[current.chosen] = schedule._replace(steps=step)
+    current.schedules[current.chosen] = schedule._replace(steps=descent.step)
     # A series' baseline has seen only a sample of the steps, so its network always stays.
     if current.last and length == 1:
         # A network that does no better than the baseline only adds noise to it.
@@ -96,11 +94,10 @@ def _settle_shape(current: Round) -> bool:
     """
     likelihood, runs = current.likelihood, current.state.runs
     rows = (held_out(len(runs)) & (current.weights == 1)).nonzero()[:, 0]
-    heights = current.posterior.log_prob(current.prior.support.unconstrain(runs.theta[rows]))
     most = _SHAPE_VALUES // (likelihood.rows_per_run * len(likelihood.coding.kept)) + _LEAST_SHAPED
     if len(rows) < 2 * _LEAST_SHAPED:
         return False
-    test = likelihood.encode(runs[rows[heights >= heights.median()][-most:]])
+    test = likelihood.encode(runs[rows[current.central(runs.theta[rows])][-most:]])
     mixed = likelihood.log_prob(test)
     likelihood.flow.make_normal(True)
     gains = mixed - likelihood.log_prob(test)
@@ -126,4 +123,8 @@ def _schedule(work: float, columns: int, length: int, rows: float, last: bool) -
         longer = (length / _USUAL_LENGTH) ** power
         steps, batch = steps * factor * max(longer, 1), batch * _SERIES_BATCH * longer
         steps = max(steps, min(work / _LEAST_WORK, 1) * _LEAST_SERIES_STEPS * (length / _USUAL_LENGTH) ** 0.5)
-    return Schedule(max(round(steps), _LEAST_STEPS), int(min(batch, rows / 2 + 8)), _RATE)
+    return Schedule(
+        max(round(steps), _LEAST_STEPS),
+        int(min(batch, rows / 2 + 8)),
+        *(_SERIES_RATES if length > 1 else [_RATE]),
+    )

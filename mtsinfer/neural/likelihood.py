@@ -1,25 +1,26 @@
 """The learned likelihood as a function of θ and outputs in their own units."""
 
+import copy
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from mtsinfer.flows.maf import Shape
+from mtsinfer.flows.recurrent import Memory
 from mtsinfer.neural.coding import OutputCoding, nearest
 from mtsinfer.neural.epochs import Epochs
-from mtsinfer.neural.scaling import Scaling, near_ceilings, parameter_scaling
+from mtsinfer.neural.inputs import ContextCoding, ParameterCoding
 from mtsinfer.neural.state import Runs
 from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
 
 # Pieces of this many values stay in the processor's cache.
-_CHUNK = 4096
-_SUCCESS_WIDTH = 32
-# The scale of θ is chosen by its effect on at most this many columns.
-_MOST_REGRESSED = 43
+CHUNK = 4096
+_SUCCESS_WIDTH, _SUCCESS_BATCH = 32, 512
 # Failures often begin at a sharp boundary, which this factor on their log odds lets few steps learn.
 _SHARPNESS = 4
 
@@ -30,27 +31,37 @@ class Rows(NamedTuple):
     Attributes:
         context: ``(R, d + f)``: the scaled θ, then the covariates.
         outputs: ``(R, k, 4)``: each column's three scores, and 1 where it counts or 0 in a gap.
-        run: the run that each row is from.
     """
 
     context: Tensor
     outputs: Tensor
-    run: Tensor
 
 
 class Batch(NamedTuple):
-    """Runs as the networks take them: their rows, their scaled θ and whether each succeeded."""
+    """Runs as the networks take them: their rows, their scaled θ and context, and whether each succeeded."""
 
     rows: Rows
-    theta: Tensor
+    conditions: Tensor
     success: Tensor
 
-    def split(self, parts: int) -> Iterator["Batch"]:
-        """Parts for :meth:`Likelihood.loss`, which does not ask which run a row is from."""
-        for *rows, theta, success in zip(
-            *(each.tensor_split(parts) for each in (*self.rows, *self[1:])), strict=True
-        ):
-            yield Batch(Rows(*rows), theta, success)
+
+@dataclass(frozen=True)
+class Form:
+    """All of a likelihood that is fitted without training.
+
+    Attributes:
+        seen: the patterns of gaps that it is trained for, ``(patterns, k)`` or ``(patterns, T, m)``.
+        observations: how many independent ones it is made for.
+        steps: what a series' likelihood needs besides.
+    """
+
+    parameters: ParameterCoding
+    context: ContextCoding
+    coding: OutputCoding
+    seen: Tensor
+    observations: int
+    can_fail: bool
+    steps: Any = None
 
 
 class Likelihood(nn.Module):
@@ -58,124 +69,220 @@ class Likelihood(nn.Module):
 
     Leaving out the first factor would favour parameters at which the simulator mostly fails.
 
-    A subclass says how runs become rows for the flow, by :meth:`fit_rows`, :meth:`rows`,
-    :meth:`observed_log_prob` and :meth:`log_slope`. Everything else is the same for all.
-
-    Args:
-        weights: 1 for the ``runs`` near the posterior, to which the scales are fitted, and less elsewhere.
+    A subclass says how runs become rows for the flow, and back. Everything else is the same for all.
 
     Attributes:
         rows_per_run: how many rows one run gives.
-        cost: the work of :meth:`log_likelihood` for one θ, in passes of one column through the network.
+        passes: the work of one row, in passes of one column through the network.
+        cost: the work of :meth:`log_likelihood` for one θ, in the same unit.
+        at_once: for how many θ that is best done at a time.
     """
 
-    coding: OutputCoding
+    data: Dataset
     cost: float
-    rows_per_run, has_memory = 1, False
+    at_once: int
+    weight_decay = 0.02
 
-    def __init__(self, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor) -> None:
+    def __init__(self, flow_class: Any, form: Form, covariates: int, rows_per_run: int = 1) -> None:
         super().__init__()
-        self.data, self.can_fail = data, not runs.succeeded.all()
-        near, support = nearest(weights).nonzero()[:, 0], prior.support
-        outputs = runs.outputs[:, :: 1 + runs.outputs.shape[1] // _MOST_REGRESSED][near]
-        self.scaling = parameter_scaling(runs.theta[near], support.lower, support.upper, outputs)
-        if self.has_memory:
-            self.scaling = near_ceilings(self.scaling, runs.theta[near], support.lower, support.upper)
-        self.context_scaling = None if data.context is None else Scaling.fit(data.context)
-        rows = self.fit_rows(runs, weights * runs.succeeded, flow_class.adaptive)
-        self.informative = bool(rows.outputs[..., 3].any())
-        sizes = rows.outputs.shape[1], rows.context.shape[1] - prior.dim, len(data.values), self.rows_per_run
-        self.flow = flow_class(Shape(prior.dim, *sizes))
-        self.flow.start(rows.context, rows.outputs, self.coding.discrete)
-        inputs, width = self._conditions(runs.theta[:1], runs[:1].context).shape[1], _SUCCESS_WIDTH
+        self.form, self.coding, self.rows_per_run = form, form.coding, rows_per_run
+        self.passes: float = len(form.coding.kept)
+        self.informative = bool(form.seen.any())
+        sizes = len(form.coding.kept), covariates, form.observations, rows_per_run
+        self.flow = flow_class(Shape(form.parameters.dim, *sizes))
+        inputs, width = form.parameters.dim + form.context.dim, _SUCCESS_WIDTH
         self.success = nn.Sequential(
             nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
         )
         self.float()
 
-    def fit_rows(self, runs: Runs, weights: Tensor, adaptive: bool) -> Rows:
-        """Fit ``coding`` and all else that :meth:`rows` needs, and return some rows near the posterior."""
+    @classmethod
+    def fit(cls, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor) -> Self:
+        """An untrained likelihood for ``data``.
+
+        Args:
+            weights: 1 for the ``runs`` near the posterior, to which the scales are fitted, and less elsewhere.
+        """
+        parameters = cls.parameter_coding(prior, runs, nearest(weights))
+        weights = weights * runs.succeeded
+        coding, seen, steps = cls.output_coding(parameters, data, runs, weights, flow_class.adaptive)
+        seen = seen[:1] if (seen == seen[0]).all() else seen
+        sizes = len(data.values), not runs.succeeded.all()
+        likelihood = cls(
+            flow_class, Form(parameters, ContextCoding.fit(data.context), coding, seen, *sizes, steps)
+        )  # type: ignore[call-arg]
+        likelihood.start(runs, weights)
+        return likelihood.observing(data)
+
+    @staticmethod
+    def parameter_coding(prior: Prior, runs: Runs, near: Tensor) -> ParameterCoding:
+        return ParameterCoding.fit(runs.theta[near], prior.support, runs.outputs, near, persistent=False)
+
+    @staticmethod
+    def output_coding(
+        parameters: ParameterCoding, data: Dataset, runs: Runs, weights: Tensor, adaptive: bool
+    ) -> tuple[OutputCoding, Tensor, Any]:
+        """The ``coding``, ``seen`` and ``steps`` of a :class:`Form`."""
         raise NotImplementedError
 
-    def rows(self, runs: Runs, count: int | None = None) -> Rows:
-        """The rows of runs that succeeded, with gaps like the data's: all, or about ``count`` at random."""
+    def start(self, runs: Runs, weights: Tensor) -> None:
+        """Fit the flow's baseline to the ``runs`` of most weight, of which none has failed."""
         raise NotImplementedError
 
-    def observed_log_prob(self, theta: Tensor) -> Tensor:
-        """The flow's log density of all the coded observations, at each row of the scaled ``theta``."""
+    def rows(self, runs: Runs, patterns: Tensor) -> Rows:
+        """The rows of runs that succeeded, each run with the gaps of one of the ``patterns``."""
         raise NotImplementedError
 
-    def log_slope(self, outputs: Tensor) -> Tensor:
-        """What turns each run's :meth:`log_prob` into a density in the outputs' own units."""
+    def pieces(self, rows: Rows, size: int) -> Iterator[tuple[Rows, Memory | None]]:
+        """About ``size`` rows at a time, in order, and what the flow remembers of those before."""
+        for piece in zip(*(part.split(size) for part in rows), strict=True):
+            yield Rows(*piece), None
+
+    def density_losses(self, runs: Runs, epochs: Epochs, size: int) -> Iterator[Tensor]:
+        """Minus the mean log density of ever new batches of about ``size`` rows."""
         raise NotImplementedError
 
-    def restart(self, runs: Runs, weights: Tensor) -> None:
-        """Fit again to these runs whatever training would not soon mend."""
+    def observe(self) -> None:
+        """Prepare :meth:`observed_log_prob` for ``data``, and set ``cost`` and ``at_once``."""
+        raise NotImplementedError
 
-    def encode(self, runs: Runs, count: int | None = None) -> Batch:
+    def observed_log_prob(self, scaled: Tensor, theta: Tensor) -> Tensor:
+        """The log density of all the coded observations at each row of ``theta``, which is also ``scaled``."""
+        raise NotImplementedError
+
+    def sample(self, theta: Tensor, context: Tensor | None = None) -> Tensor:
+        """One output ``(B, k)`` for each row of ``theta``, given that the run succeeds."""
+        raise NotImplementedError
+
+    def observing(self, data: Dataset) -> Self:
+        """The same networks as the likelihood of ``data``, whose gaps must be those that they know."""
+        twin = copy.copy(self)
+        twin.data = data
+        twin.observe()
+        return twin
+
+    def patterns(self, count: int, shuffled: bool = False) -> Tensor:
+        """Which pattern of gaps each of ``count`` runs gets: in turn, like the observations, or at random."""
+        kinds = len(self.form.seen)
+        return torch.randint(kinds, (count,)) if shuffled else torch.arange(count) % kinds
+
+    def encode(self, runs: Runs) -> Batch:
         succeeded = runs.succeeded
-        rows = self.rows(runs if succeeded.all() else runs[succeeded], count)
-        context, outputs = self.placed(rows.context), self.placed(rows.outputs)
-        rows = Rows(context, self.flow.fill_gaps(outputs, context), succeeded.nonzero()[rows.run, 0])
-        return Batch(rows, self.placed(self._conditions(runs.theta, runs.context)), self.placed(succeeded))
+        rows = self.placed_rows(
+            runs if succeeded.all() else runs[succeeded], self.patterns(len(runs))[succeeded]
+        )
+        return Batch(rows, self._conditions(runs), succeeded)
 
-    def training_batch(self, runs: Runs, epochs: Epochs, count: int) -> Batch:
-        """About ``count`` rows of the runs that come next in ``epochs``."""
-        return self.encode(runs[epochs.take(count)], count)
+    def placed_rows(self, runs: Runs, patterns: Tensor) -> Rows:
+        context, outputs = map(self.placed, self.rows(runs, patterns))
+        return Rows(context, self.flow.fill_gaps(outputs, context))
 
-    def loss(self, batch: Batch) -> Tensor:
-        rows = batch.rows
-        loss = -self.flow.log_prob(rows.outputs, rows.context).sum() / max(len(rows.run), 1)
-        return loss - self._log_success(batch).sum() / max(len(batch.theta), 1) if self.can_fail else loss
+    def losses(self, runs: Runs, weights: Tensor, size: int) -> Iterator[Tensor]:
+        """The losses of an endless row of training steps, which take the ``runs`` by their ``weights``."""
+        useful = weights * runs.succeeded
+        densities = self.density_losses(runs, Epochs(useful if useful.any() else 1.0 * runs.succeeded), size)
+        if not self.form.can_fail:
+            yield from densities
+        conditions, success, epochs = self._conditions(runs), runs.succeeded, Epochs(weights)
+        for density in densities:
+            chosen = epochs.take(min(_SUCCESS_BATCH, len(runs)))
+            yield density - self._log_success(conditions[chosen], success[chosen]).mean()
 
     def log_prob(self, batch: Batch) -> Tensor:
         """Each run's log density in float64, its success or failure included."""
-        rows, size = batch.rows, max(_CHUNK // batch.rows.outputs.shape[1], 1)
-        pieces = zip(rows.outputs.split(size), rows.context.split(size), strict=True)
-        densities = torch.cat([self.flow.log_prob(*piece) for piece in pieces]).cpu().double()
-        return (self._log_success(batch).cpu().double() * self.can_fail).index_add(0, rows.run, densities)
+        total = torch.zeros(len(batch.success), dtype=torch.float64)
+        if batch.success.any():
+            pieces = self.pieces(batch.rows, max(CHUNK // len(self.coding.kept), 1))
+            parts = [self.flow.log_density(rows.outputs, rows.context, memory) for rows, memory in pieces]
+            densities = torch.cat(parts).cpu().double().view(self.rows_per_run, -1).sum(0)
+            total = total.masked_scatter(batch.success, densities)
+        if self.form.can_fail:
+            total = total + self._log_success(batch.conditions, batch.success).cpu().double()
+        return total
+
+    def log_slope(self, outputs: Tensor) -> Tensor:
+        """What turns each run's :meth:`log_prob` into a density in the outputs' own units."""
+        seen = self.form.seen[self.patterns(len(outputs))]
+        slopes = self.coding.log_slopes(outputs.reshape(len(outputs) * self.rows_per_run, -1))
+        return slopes.view_as(seen).where(seen, 0.0).flatten(1).sum(1)
 
     def log_likelihood(self, theta: Tensor) -> Tensor:
         """The sum over the coded observations at each row of ``theta``, in float64. Differentiable."""
-        size = max(int(_CHUNK / self.cost), 1)
         # Thousands of small results kept between large temporaries would fragment the heap by gigabytes.
-        total = theta.new_empty(len(theta))
-        for index, piece in enumerate(self.placed(self.scaling(theta)).split(size)):
-            total[index * size : (index + 1) * size] = self.observed_log_prob(piece) + self._all_succeed(
-                piece
-            )
+        total, size = theta.new_empty(len(theta)), self.at_once
+        scaled = self.placed(self.form.parameters(theta))
+        for rows in (slice(start, start + size) for start in range(0, len(theta), size)):
+            total[rows] = self.observed_log_prob(scaled[rows], theta[rows]) + self._all_succeed(scaled[rows])
         return total
+
+    def measure(self) -> tuple[int, float]:
+        """How many observed values have a density or a lattice, and the sum of the logs of its spacings."""
+        values, coding = (
+            self.data.values.reshape(-1, self.data.values.shape[1] // self.rows_per_run),
+            self.coding,
+        )
+        seen = self.form.seen[self.patterns(len(self.data.values))].view(len(values), -1)
+        between_atoms = torch.tensor(
+            [column in coding.cells and not coding.cells[column].step for column in range(seen.shape[1])]
+        )
+        counted = seen & ~(between_atoms & (coding.log_slopes(values) == 0))
+        return int(counted.sum()), float((counted * coding.log_steps).sum())
+
+    def measured(self, runs: Runs) -> Runs:
+        """The runs as they would have been observed."""
+        return runs
+
+    def fitted(self) -> dict[str, Any]:
+        """All that training has added to the form, for :meth:`restored`."""
+        return {
+            "tensors": {**dict(self.named_parameters()), **dict(self.named_buffers())},
+            "normal": self.flow.normal,
+        }
+
+    def restored(self, fitted: dict[str, Any]) -> Self:
+        for name, value in fitted["tensors"].items():
+            owner, _, attribute = name.rpartition(".")
+            if isinstance(present := getattr(self.get_submodule(owner), attribute), nn.Parameter):
+                present.data = value
+            else:
+                setattr(self.get_submodule(owner), attribute, value)
+        self.flow.make_normal(fitted["normal"])
+        return self
 
     def to_noise(self, rows: Rows) -> Tensor:
         """``(R, k)``, which is standard normal where the likelihood is right, and NaN in a gap."""
-        noise = self.flow.transform_to_noise(rows.outputs, rows.context)
-        return noise.where(rows.outputs[..., 3] > 0, torch.nan).cpu().double()
+        parts = [
+            self.flow.to_noise(each.outputs, each.context, memory)
+            for each, memory in self.pieces(rows, CHUNK)
+        ]
+        return torch.cat(parts).where(rows.outputs[..., 3] > 0, torch.nan).cpu().double()
+
+    def recoded(self, scores: Tensor) -> Tensor:
+        """Coded outputs without gaps from their scores, with each discrete value moved to its cell."""
+        coded = self.coding(self.coding.decode(scores.cpu().double()))
+        return self.placed(functional.pad(coded, (0, 1), value=1.0))
 
     def placed(self, values: Tensor) -> Tensor:
         weight = next(self.parameters())
         return values.to(weight.dtype).to(weight.device)
 
-    def _conditions(self, theta: Tensor, context: Tensor | None) -> Tensor:
-        """θ and the columns of the context that differ between observations, scaled."""
-        return torch.cat([self.scaling(theta), self._varying(context, len(theta))], -1)
+    def _conditions(self, runs: Runs) -> Tensor:
+        parts = self.form.parameters(runs.theta), self.form.context(runs.context, len(runs))
+        return self.placed(torch.cat(parts, -1))
 
-    def _varying(self, context: Tensor | None, count: int) -> Tensor:
-        if context is None or self.context_scaling is None or self.data.context is None:
-            return torch.empty(count, 0, dtype=torch.float64)
-        return self.context_scaling(context)[:, (self.data.context != self.data.context[0]).any(0)]
-
-    def _log_success(self, batch: Batch) -> Tensor:
-        return functional.logsigmoid((2 * batch.success - 1) * _SHARPNESS * self.success(batch.theta)[:, 0])
+    def _log_success(self, conditions: Tensor, success: Tensor) -> Tensor:
+        return functional.logsigmoid(
+            (2 * self.placed(success) - 1) * _SHARPNESS * self.success(conditions)[:, 0]
+        )
 
     def _all_succeed(self, theta: Tensor) -> Tensor | float:
         """The log chance that all the observations succeed."""
-        if not self.can_fail:
+        if not self.form.can_fail:
             return 0.0
-        count = len(self.data.values)
-        context = self.placed(self._varying(self.data.context, 1))
+        context = self.placed(self.form.context(self.data.context, 1))
         context = context if context.shape[1] else context[:1]
         log_chances = functional.logsigmoid(_SHARPNESS * self.success(pairs(theta, context))[..., 0])
-        return count * log_chances.mean(1).cpu().double()
+        return len(self.data.values) * log_chances.mean(1).cpu().double()
 
 
 def pairs(theta: Tensor, covariates: Tensor) -> Tensor:
@@ -186,5 +293,5 @@ def pairs(theta: Tensor, covariates: Tensor) -> Tensor:
 
 
 def with_gaps(coded: Tensor, seen: Tensor) -> Tensor:
-    """``(R, k, 4)`` from the coding's ``(R, k, 3)`` and the cells that count."""
+    """``(..., k, 4)`` from the coding's ``(..., k, 3)`` and the cells that count."""
     return functional.pad(coded, (0, 1), value=1.0) * seen[..., None]

@@ -1,16 +1,17 @@
 """Algorithm 3 of Li and Peng: its loop, which every neural fit runs, and its two updates as printed."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import AffineFlow, LikelihoodFlow
-from mtsinfer.neural.epochs import Epochs
+from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.descent import Schedule
 from mtsinfer.neural.plan import Stage
-from mtsinfer.neural.round import Block, Round, Schedule
-from mtsinfer.neural.state import held_out
+from mtsinfer.neural.round import Block, Round
 
 # The paper leaves these open: blocks in a round, steps in a block, and the sizes of the two batches.
 _BLOCKS, _STEPS, _BATCH, _DRAWS = 6, 25, 256, 64
@@ -39,10 +40,10 @@ class PaperRound(Round):
         """Line 5: minimize the mean of −log p_φ(y | θ) over the simulations."""
         runs, likelihood = self.state.runs, self.likelihood
         self.schedules[self.chosen] = Schedule(_BLOCKS * _STEPS, _BATCH, self.settings.fast_rate)
+        losses = likelihood.losses(runs, (~held_out(len(runs))).double(), _BATCH)
         for _ in range(max(round(_BLOCKS * self.settings.effort), 1)):
-            block = likelihood.training_batch(runs, Epochs((~held_out(len(runs))).double()), _STEPS * _BATCH)
-            for batch in block.split(_STEPS):
-                self.descend("fast", likelihood.loss(batch), self.settings.fast_rate)
+            for loss in islice(losses, _STEPS):
+                self.descend("fast", loss, self.settings.fast_rate)
             yield "fast", {}
 
     def slow(self) -> Iterator[Block]:
@@ -55,7 +56,7 @@ class PaperRound(Round):
             yield "slow", {}
 
     def first_posterior(self) -> PosteriorFlow:
-        free = self.prior.support.unconstrain(self.state.runs.theta)
+        free = self.prior.support.scatter(self.state.runs.theta)
         factor = torch.linalg.cholesky(torch.atleast_2d(free.T.cov()))
         return PosteriorFlow.gaussian(free.mean(0), factor, layers=5, hidden=11, depth=3, shaped=False)
 

@@ -8,6 +8,8 @@ LEAST_BUDGET = 100
 # The default number of rounds is one for each _RUNS_PER_ROUND, within these limits. More gained nothing.
 _RUNS_PER_ROUND, _LEAST_ROUNDS, _MOST_ROUNDS = 120, 2, 6
 _SMALLEST_ROUND = 25
+# Training takes this many rounds to narrow onto the posterior, even with no new simulations between them.
+_TOLD_ROUNDS = 3
 # The checks want this many fresh runs, and get more from a large budget, but never over a tenth of it.
 _CHECK_RUNS, _MOST_CHECK_RUNS = 200, 2000
 
@@ -19,10 +21,18 @@ class Stage(NamedTuple):
     checks: int | None = None
 
 
+def check_runs(budget: int) -> int:
+    return min(budget // 10, max(_CHECK_RUNS, budget // 30), _MOST_CHECK_RUNS)
+
+
+def told_plan(trained: int) -> list[Stage]:
+    """The rounds that turn finished runs into a posterior, after ``trained`` earlier ones."""
+    return [Stage(0)] * (_TOLD_ROUNDS - 1 - trained) + [Stage(0, checks=0)]
+
+
 def plan(budget: int, settings: Neural) -> list[Stage]:
     """Split a budget, or what a larger budget adds, into rounds."""
-    checks = min(budget // 10, max(_CHECK_RUNS, budget // 30), _MOST_CHECK_RUNS)
-    checks *= not isinstance(settings, PaperNeural)
+    checks = check_runs(budget) * (not isinstance(settings, PaperNeural))
     count = settings.rounds or min(max(budget // _RUNS_PER_ROUND, _LEAST_ROUNDS), _MOST_ROUNDS)
     count = min(count, max((budget - checks) // _SMALLEST_ROUND, 1))
     size, left_over = divmod(budget - checks, count)

@@ -4,40 +4,42 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow
+from mtsinfer.flows.mixture import held_out
 from mtsinfer.neural.columns import ColumnLikelihood
-from mtsinfer.neural.epochs import Epochs
-from mtsinfer.neural.importance import Target
+from mtsinfer.neural.descent import Descent, Schedule
+from mtsinfer.neural.emulator import EmulatedLikelihood
 from mtsinfer.neural.likelihood import Likelihood
-from mtsinfer.neural.region import free_log_prior
 from mtsinfer.neural.series import SeriesLikelihood
-from mtsinfer.neural.state import NeuralState, held_out
+from mtsinfer.neural.state import NeuralState, Runs
 from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
+from mtsinfer.sampling.importance import Target
+from mtsinfer.sampling.region import free_log_prior
 from mtsinfer.storage import under
 
 # A block of steps ends in its timescale, and in what was measured besides its loss and its rate.
 Block = tuple[str, dict[str, float]]
 
-LIKELIHOODS: dict[str, type[Likelihood]] = {"columns": ColumnLikelihood, "series": SeriesLikelihood}
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    "columns": ColumnLikelihood,
+    "series": SeriesLikelihood,
+    "emulator": EmulatedLikelihood,
+}
 _LONGEST_GRADIENT = 1.0
+# A run is near the posterior unless its density there is below this quantile of the draws'.
+_FAR = 0.002
 # Each replica takes this share of the last round's steps, which keeps all of them under a fifth of the fit.
-_REPLICAS, _REPLICA_SHARE, _LEAST_REPLICA_STEPS, _LONGEST_BLOCK = 3, 0.08, 20, 50
-
-
-class Schedule(NamedTuple):
-    """How a likelihood was trained: its steps, the rows in a batch, and its highest rate."""
-
-    steps: int
-    batch: int
-    rate: float
+_REPLICAS, _REPLICA_SHARE, _LEAST_REPLICA_STEPS = 3, 0.08, 20
 
 
 class Round(LightningModule):
@@ -59,7 +61,7 @@ class Round(LightningModule):
         self._proposals = [copy.deepcopy(each) for each in (state.posterior, state.tempered) if each and last]
         state.posterior = state.posterior or self.first_posterior()
         self.weights = self.training_weights()
-        self.candidates = nn.ModuleDict({name: self._warm(name) for name in self.kinds()})
+        self.candidates = nn.ModuleDict({name: self.warm(name) for name in self.kinds()})
         self._names = list(self.candidates)
         self.chosen = self._names[0]
         self.schedules = dict.fromkeys(self.candidates, Schedule(0, 0, 0.0))
@@ -91,6 +93,37 @@ class Round(LightningModule):
         """The log density from which the last round's runs were drawn."""
         densities = [each.log_prob(free) for each in self._proposals] or [free_log_prior(self.prior, free)[1]]
         return torch.stack(densities).logsumexp(0) - math.log(len(densities))
+
+    def central(self, theta: Tensor) -> Tensor:
+        """Marks the half of ``theta`` that lies nearer to the last round's posterior."""
+        heights = self.posterior.log_prob(self.prior.support.unconstrain(theta))
+        return heights >= heights.median()
+
+    def near(self, free: Tensor, log_q: Tensor) -> Tensor:
+        """Marks the runs near the posterior, whose draws ``free`` have the densities ``log_q``."""
+        return self.runs_within(self.posterior, log_q)
+
+    def runs_within(self, density: Any, heights: Tensor) -> Tensor:
+        runs = self.state.runs
+        own = density.log_prob(self.prior.support.unconstrain(runs.theta))
+        return runs.succeeded & self.prior.support.contains(runs.theta) & (own > heights.quantile(_FAR))
+
+    def predictive(self, free: Tensor) -> Runs:
+        """Runs at the posterior: those made since training, or else the nearest to its draws ``free``."""
+        runs, support = self.state.runs, self.prior.support
+        if len(runs) > self.state.trained_on[-1]:
+            runs = runs[self.state.trained_on[-1] :]
+            return self.likelihood.measured(runs[runs.succeeded])
+        runs = runs[runs.succeeded]
+        points, simulated = (
+            torch.linalg.solve_triangular(self.posterior.scale, (rows - free[0]).T, upper=False).T
+            for rows in (free[:1000], support.unconstrain(runs.theta))
+        )
+        nearest = torch.cat([torch.cdist(piece, simulated).argmin(-1) for piece in points.split(50)])
+        return self.likelihood.measured(runs[nearest.unique()])
+
+    def further_checks(self, near: Tensor) -> list[Check]:
+        return []
 
     def kinds(self) -> list[str]:
         """The kinds of likelihood to train, of which one is then ``chosen``."""
@@ -128,6 +161,11 @@ class Round(LightningModule):
         self.state.steps[timescale] += 1
         self._steps.append((loss.detach(), rate))
 
+    def descent(self, weights: Tensor, schedule: Schedule, average: Likelihood) -> Descent:
+        """The training of the likelihood on the runs with these ``weights``."""
+        losses = self.likelihood.losses(self.state.runs, weights, schedule.batch)
+        return Descent(partial(self.descend, "fast"), losses, schedule, self.likelihood, average)
+
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         return -1 if self._finished else None
 
@@ -135,37 +173,33 @@ class Round(LightningModule):
         block = next(self._blocks, None)
         if block is None:
             if self.last:
-                self._replicate()
+                self.replicate()
             self.state.finish_round(self.candidates.state_dict(), self.prior.support)
             self._finished = True
         else:
             self._record(*block)
         self.on_block()
 
-    def _replicate(self) -> None:
+    def replicate(self) -> None:
         """Train copies of the likelihood further on random halves of the runs, to see its error."""
         runs, steps, main = self.state.runs, self.state.steps.copy(), copy.deepcopy(self.likelihood)
-        count, batch, rate = self.schedules[self.chosen]
-        count = count and max(round(_REPLICA_SHARE * count), _LEAST_REPLICA_STEPS)
+        schedule = self.schedules[self.chosen]
+        count = schedule.steps and max(round(_REPLICA_SHARE * schedule.steps), _LEAST_REPLICA_STEPS)
         for _ in range(_REPLICAS):
             likelihood, weights = self.likelihood, self.weights * (torch.randperm(len(runs)) % 2)
             likelihood.load_state_dict(main.state_dict())
-            likelihood.restart(runs, weights)
-            epochs = Epochs(weights)
-            for start in range(0, count, _LONGEST_BLOCK):
-                length = min(_LONGEST_BLOCK, count - start)
-                for step, part in enumerate(
-                    likelihood.training_batch(runs, epochs, length * batch).split(length), start
-                ):
-                    self.descend("fast", likelihood.loss(part), rate * (1 - step / count))
+            # A series' baseline is fitted to a sample of its steps, whose noise the network has learned to undo.
+            if likelihood.rows_per_run == 1 and (weights * runs.succeeded).any():
+                likelihood.start(runs, weights * runs.succeeded)
             self.replicas.append(copy.deepcopy(likelihood))
+            self.descent(weights, schedule._replace(steps=count), self.replicas[-1]).advance(count)
         self.candidates[self.chosen], self.state.steps = main, steps
 
-    def _warm(self, name: str) -> Likelihood:
+    def warm(self, name: str) -> Likelihood:
         """A likelihood with scales for this round's runs, and the last round's weights where they fit."""
         # Where two kinds are compared on the held-out runs, not even their scales may have seen those.
         weights = self.weights * ~held_out(len(self.weights)) if len(self.kinds()) > 1 else self.weights
-        likelihood = LIKELIHOODS[name](self.flow_class, self.prior, self.data, self.state.runs, weights)
+        likelihood = LIKELIHOODS[name].fit(self.flow_class, self.prior, self.data, self.state.runs, weights)
         own = likelihood.state_dict()
         earlier = {key: value for key, value in under(name, self.state.weights).items() if key in own}
         if all(value.shape == own[key].shape for key, value in earlier.items()):

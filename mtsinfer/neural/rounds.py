@@ -1,7 +1,7 @@
 """The neural method from round to round, whoever runs the simulations."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,20 +9,23 @@ from torch import Tensor
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.folder import digest
 from mtsinfer.fitting.job import Job
-from mtsinfer.neural.checks import check_round
+from mtsinfer.neural.amortized import AnsweringRound
+from mtsinfer.neural.conclusion import conclude
 from mtsinfer.neural.default import DefaultRound
+from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.paper import PaperRound, algorithm_3
 from mtsinfer.neural.plan import Stage
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.settings import PaperNeural
-from mtsinfer.neural.state import NeuralState
+from mtsinfer.neural.state import NeuralState, Runs
 from mtsinfer.neural.uncertainty import doubtful_draws
 from mtsinfer.observations.dataset import LEAST_STEPS, Dataset
 from mtsinfer.observations.given import Observations
+from mtsinfer.observations.measurement import Measurement
 from mtsinfer.priors import Prior
-from mtsinfer.results.posterior import Posterior
-from mtsinfer.results.record import FitRecord
+from mtsinfer.priors.rejection import kept_draws
 from mtsinfer.seeding import seeded
+from mtsinfer.storage import prefixed
 
 # The share of a round's runs that come from the tempered posterior. They teach the likelihood's slope.
 _TEMPERED_SHARE = 0.5
@@ -34,23 +37,43 @@ def observed_identity(prior: Prior, given: Observations) -> dict[str, Any]:
     return {"prior": prior.fingerprint(), "observation": digest(given.numbers), "context": context}
 
 
+def function_name(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+class Inheritance(NamedTuple):
+    """What a fit takes over from a likelihood that was learned on the whole prior.
+
+    Attributes:
+        form: a run's width, its shape and its outputs' names.
+        models: the likelihood of that ``kind``, and then its replicas.
+    """
+
+    runs: Runs
+    form: tuple[Any, ...]
+    kind: str
+    models: list[Likelihood]
+
+
 class Rounds:
     """Trains on the runs in ``state``. A subclass that has a simulator adds to them in :meth:`simulate`."""
 
     data: Dataset
+    noise: Measurement | None = None
 
     def __init__(self, job: Job, prior: Prior, state: NeuralState) -> None:
         self.job, self.prior, self.state = job, prior, state
         self.on_block: Callable[[], Any] = lambda: None
+        self.learned: Inheritance | None = None
 
-    def run(self, stages: Sequence[Stage]) -> Posterior | None:
+    def run(self, stages: Iterable[Stage]) -> Any:
         """Go through ``stages``, and deliver the posterior of each that is a last one."""
         posterior = None
         for stage, finished in algorithm_3(stages, self.propose, self.simulate, self.train):
             if stage.checks:
                 finished = self._simulate_checks(stage.checks, finished)
             if stage.checks is not None:
-                posterior = self.job.deliver(self._conclude(finished))
+                posterior = self.deliver(self.conclude(finished))
             self.save()
         return posterior
 
@@ -66,7 +89,16 @@ class Rounds:
                 f'likelihood="series" needs at least {LEAST_STEPS} steps, and a run has {data.steps}. '
                 "Leave the option out, or return the steps along a run's first axis."
             )
-        self.data = data
+        self.data = data._replace(noise=self.noise)
+
+    def inherit(self, learned: Inheritance) -> None:
+        """Start from its runs. Its networks serve the first round as they are, unless the data have gaps."""
+        self.take(self.job.observations.shaped(*learned.form))
+        runs, state = learned.runs, self.state
+        self.learned = learned if self.data.values.isfinite().all() else None
+        state.runs = runs if self.learned else runs[self.prior.support.contains(runs.theta)]
+        state.from_prior = state.inherited = len(state.runs)
+        state.weights = prefixed(learned.kind, learned.models[0].state_dict())
 
     def simulate(self, theta: Tensor, key: str = "") -> None:
         raise NotImplementedError
@@ -76,14 +108,22 @@ class Rounds:
 
     def propose(self, count: int, key: str = "", tempered: bool = True) -> Tensor:
         """Parameters from the prior at first, and then from the posterior and its tempered form."""
-        state, support = self.state, self.prior.support
+        posterior, wider = self.state.posterior, self.state.tempered if tempered else None
+        if posterior is None:
+            return self.from_prior(count, key)
+
+        def draw(size: int) -> Tensor:
+            free = posterior.sample(size)
+            if wider is not None:
+                free = torch.where(torch.rand(size, 1) < _TEMPERED_SHARE, wider.sample(size), free)
+            return self._parameters(free)
+
         with seeded(self.job.seed, key or self.next_key), torch.no_grad():
-            if state.posterior is None:
-                return support.round_inside(self.prior.sample(count), self.prior.dtype).double()
-            free = state.posterior.sample(count)
-            if tempered and state.tempered is not None:
-                free = torch.where(torch.rand(count, 1) < _TEMPERED_SHARE, state.tempered.sample(count), free)
-        return self._parameters(free)
+            return draw(count) if self.prior.fills else kept_draws(count, draw, self.prior.allows)
+
+    def from_prior(self, count: int, key: str) -> Tensor:
+        with seeded(self.job.seed, key or self.next_key), torch.no_grad():
+            return self.prior.support.round_inside(self.prior.sample(count), self.prior.dtype).double()
 
     def contexts(self, count: int, key: str) -> Tensor | None:
         """The context of each new run: the observations' own, each equally often."""
@@ -94,13 +134,33 @@ class Rounds:
             return context[torch.randperm(max(count, len(context)))[:count] % len(context)]
 
     def train(self, stage: Stage) -> Round:
-        job = self.job
-        kind = PaperRound if isinstance(job.settings, PaperNeural) else DefaultRound
-        with seeded(job.seed, "round", len(self.state.trained_on)), torch.inference_mode(False):
-            module = kind(self.prior, self.data, self.state, job.settings, last=stage.checks is not None)
+        with seeded(self.job.seed, "round", len(self.state.trained_on)), torch.inference_mode(False):
+            module = self.new_round(last=stage.checks is not None)
             module.on_block = self.on_block
-            job.driver.run(module)
+            self.job.driver.run(module)
         return module
+
+    def new_round(self, last: bool) -> Round:
+        arguments = self.prior, self.data, self.state, self.job.settings, last
+        if self.learned and not self.state.trained_on:
+            return AnsweringRound(*arguments, kind=self.learned.kind, learned=self.learned.models)
+        return (PaperRound if isinstance(self.job.settings, PaperNeural) else DefaultRound)(*arguments)
+
+    def conclude(self, last: Round) -> Any:
+        with seeded(self.job.seed, "checks"), torch.inference_mode(False):
+            return conclude(last, self.described())
+
+    def deliver(self, result: Any) -> Any:
+        return self.job.deliver(result)
+
+    def described(self) -> dict[str, Any]:
+        summary = self.job.running.get("summary")
+        budget = self.job.budget or len(self.state.runs)
+        return {
+            **self.job.described,
+            "budget": budget,
+            **({"summary": function_name(summary)} if summary else {}),
+        }
 
     def _simulate_checks(self, count: int, last: Round) -> Round:
         """Run ``count`` simulations at the answer. Half go first to any mass that no simulation supports."""
@@ -119,26 +179,3 @@ class Rounds:
     def _parameters(self, free: Tensor) -> Tensor:
         support = self.prior.support
         return support.round_inside(support.constrain(free)[0], self.prior.dtype).double()
-
-    def _conclude(self, last: Round) -> Posterior:
-        prior, state = self.prior, self.state
-        with seeded(self.job.seed, "checks"):
-            predictive, diagnostics, mc_error = check_round(last)
-        settings = {
-            **self.job.described,
-            "budget": self.job.budget or len(state.runs),
-            "likelihood": last.chosen,
-        }
-        record = FitRecord.of(
-            self.data,
-            predictive.outputs,
-            predictive.context,
-            traces=dict(state.traces),
-            settings=settings,
-            simulations=len(state.runs),
-            failures=dict(state.failures),
-            diagnostics=diagnostics,
-        )
-        # The state's own flow goes on training if the run is extended.
-        flow = type(last.posterior).restore(last.posterior.layout, last.posterior.state_dict())
-        return Posterior(flow, prior.support, prior.names, prior.dtype, record, mc_error)

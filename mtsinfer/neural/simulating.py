@@ -1,22 +1,26 @@
 """Rounds with a simulator at hand: running it, and the checkpoint after each round."""
 
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from mtsinfer.errors import whole_number
-from mtsinfer.fitting.folder import RunFolder
+from mtsinfer import storage
+from mtsinfer.errors import InputError, whole_number
+from mtsinfer.fitting.folder import RunFolder, digest
 from mtsinfer.fitting.job import Job
+from mtsinfer.neural.pacing import Pace
 from mtsinfer.neural.plan import LEAST_BUDGET, Stage, plan
-from mtsinfer.neural.rounds import Rounds, observed_identity
+from mtsinfer.neural.rounds import Inheritance, Rounds, function_name, observed_identity
 from mtsinfer.neural.state import NeuralState, Runs
 from mtsinfer.observations.dataset import Dataset
+from mtsinfer.observations.measurement import Measurement
 from mtsinfer.priors import Prior
-from mtsinfer.results.loading import load
-from mtsinfer.results.posterior import Posterior
+from mtsinfer.results import posterior
 from mtsinfer.running.runner import Runner, Simulations
 
 # With fewer runs than this for each parameter or each round, not even a linear fit is determined.
@@ -25,85 +29,162 @@ _LEAST_PER_PARAMETER, _LEAST_PER_ROUND = 10, 30
 _OUTAGE = 10
 
 
-def fit_simulator(job: Job, prior: Prior) -> Posterior:
-    """Run Algorithm 3 on the job's simulator, or go on with the run in its folder."""
-    least = max(LEAST_BUDGET, _LEAST_PER_PARAMETER * prior.dim, _LEAST_PER_ROUND * (job.settings.rounds or 0))
-    whole_number(job.budget, "budget", least)
-    summary, given = job.running["summary"], job.observations
-    identity = {**observed_identity(prior, given), "summary": None if summary is None else _name(summary)}
-    names: dict[str, Any] = {"parameter_names": prior.names, "context_names": given.context_names}
-    with (
-        job.open(identity) as folder,
-        Runner(job.simulator, prior.dtype, store=folder.store, **names, **job.running) as runner,
-        job.driver.bar(job.budget, " simulations") as bar,
-    ):
-        rounds = SimulatingRounds(job, prior, folder, runner, bar)
-        posterior = rounds.run(rounds.stages[len(rounds.state.trained_on) :])
-        # Without a stage left to run, the folder holds the answer already.
-        return posterior or job.deliver(load(folder.path / "posterior.safetensors"))  # type: ignore
-
-
 class SimulatingRounds(Rounds):
-    def __init__(self, job: Job, prior: Prior, folder: RunFolder, runner: Runner, bar: tqdm) -> None:
+    """Algorithm 3 on the job's simulator. :meth:`fit` runs it, or goes on with the run in the job's folder.
+
+    Args:
+        noise: how the data were measured, if the simulator has no noise. It does not get the noise's sizes.
+        learned: a likelihood to start from.
+    """
+
+    folder: RunFolder
+    runner: Runner
+    bar: tqdm
+
+    def __init__(
+        self, job: Job, prior: Prior, noise: Measurement | None = None, learned: Inheritance | None = None
+    ) -> None:
         super().__init__(job, prior, NeuralState.empty(prior.dim))
-        self.folder, self.runner, self.bar, self.on_block = folder, runner, bar, bar.refresh
+        self.noise, self._start, self._dim = noise, learned, prior.dim - (noise.sizes if noise else 0)
         self.stages: list[Stage] = []
         self._form: Any = None
-        if checkpoint := folder.load_checkpoint():
-            fields = checkpoint.fields
-            self.state = NeuralState.unpack(checkpoint)
-            # Version 1 kept the data as they were shaped, and later ones keep what shaped them.
-            self._form = fields.get("form")
-            self.data = (
-                job.observations.shaped(*self._form)
-                if self._form
-                else Dataset(checkpoint.tensors["observed"], fields["output_names"])
-            )
-            self.stages = [Stage(*stage) for stage in fields["stages"]]
-            if fields["simulator"] != _name(job.simulator):
-                warnings.warn(
-                    f"This run began with the simulator {fields['simulator']}, and goes on with "
-                    f"{_name(job.simulator)}. The answer is wrong unless they are the same model.",
-                    stacklevel=4,
-                )
-            bar.update(len(self.state.runs))
-        planned = sum(stage.simulations + (stage.checks or 0) for stage in self.stages)
-        if job.budget > planned:
-            self.stages += plan(job.budget - planned, job.settings)
+        self._pace = None if job.time_limit is None else Pace(job.time_limit)
+        self._least = max(
+            LEAST_BUDGET, _LEAST_PER_PARAMETER * prior.dim, _LEAST_PER_ROUND * (job.settings.rounds or 0)
+        )
+        whole_number(job.budget, "budget", self._least)
+
+    def fit(self) -> Any:
+        job, given = self.job, self.job.observations
+        names: dict[str, Any] = {
+            "parameter_names": self.prior.names[: self._dim],
+            "context_names": given.context_names,
+        }
+        with (
+            job.open(self._identity()) as self.folder,
+            Runner(
+                job.simulator, self.prior.dtype, store=self.folder.store, **names, **job.running
+            ) as self.runner,
+            job.driver.bar(job.budget, " simulations") as self.bar,
+        ):
+            self.on_block = self.bar.refresh
+            self._resume()
+            # Without a stage left to run, the folder holds the answer already.
+            return self.run(self._coming()) or self.deliver(self.stored())
+
+    def stored(self) -> Any:
+        assert self.folder.path is not None
+        return posterior.Posterior.from_stored(
+            storage.read(self.folder.path / "posterior.safetensors", {posterior.KIND: posterior.VERSION})
+        )
+
+    def more_stages(self, budget: int) -> list[Stage]:
+        return plan(budget, self.job.settings)
 
     def simulate(self, theta: Tensor, key: str = "") -> None:
-        state, seed, key = self.state, self.job.seed, key or self.next_key
-        self.bar.set_description(f"round {key.split('_')[1]} of {len(self.stages)}")
-        context = self.contexts(len(theta), key)
-        if state.runs:
-            runs = self.runner.run(theta, seed, key, self.bar.update, context)
-            if len(theta) * (1 - state.failures.total() / len(state.runs)) > _OUTAGE:
+        state, key, start = self.state, key or self.next_key, time.monotonic()
+        self.bar.set_description(f"round {key.split('_')[1]}" + f" of {len(self.stages)}" * (not self._pace))
+        context, spent = self.contexts(len(theta), key), len(state.runs) - state.inherited
+        if spent:
+            runs = self.runner.run(theta[:, : self._dim], self.job.seed, key, self.bar.update, context)
+            if len(theta) * (1 - state.failures.total() / spent) > _OUTAGE:
                 runs.require_success()
-            return state.add(Runs(runs.theta, runs.outputs, runs.context), runs.failures)
-        probe = self.runner.probe(theta, seed, context)
+            self._add(runs, theta)
+        else:
+            self._simulate_first(theta, context, key)
+        if self._pace:
+            self._pace.runs += len(theta)
+            self._pace.simulating += time.monotonic() - start
+
+    def save(self) -> None:
+        tensors, fields = self.state.pack()
+        fields |= {"stages": self.stages, "simulator": function_name(self.job.simulator)}
+        fields |= {"form": self._form, "output_names": self.data.names}
+        self.folder.save_checkpoint({**tensors, "observed": self.data.values}, fields)
+
+    def described(self) -> dict[str, Any]:
+        timed = {"budget": len(self.state.runs) - self.state.inherited, "time_limit": self.job.time_limit}
+        return super().described() | (timed if self._pace else {})
+
+    def _identity(self) -> dict[str, Any]:
+        summary = self.job.running["summary"]
+        return {
+            **observed_identity(self.prior, self.job.observations),
+            "summary": summary and function_name(summary),
+            "noise": self.noise and self.noise.kind,
+            "likelihood": self._start and digest(self._start.runs.theta),
+        }
+
+    def _resume(self) -> None:
+        job, checkpoint = self.job, self.folder.load_checkpoint()
+        if checkpoint is None:
+            if self._start:
+                self.inherit(self._start)
+                self._form, self.stages = self._start.form, [Stage(0)]
+            return
+        fields, self.state = checkpoint.fields, NeuralState.unpack(checkpoint)
+        # Version 1 kept the data as they were shaped, and later ones keep what shaped them.
+        self._form = fields.get("form")
+        self.take(
+            job.observations.shaped(*self._form)
+            if self._form
+            else Dataset(checkpoint.tensors["observed"], fields["output_names"])
+        )
+        self.stages = [Stage(*stage) for stage in fields["stages"]]
+        if fields["simulator"] != function_name(job.simulator):
+            warnings.warn(
+                f"This run began with the simulator {fields['simulator']}, and goes on with "
+                f"{function_name(job.simulator)}. The answer is wrong unless they are the same model.",
+                stacklevel=4,
+            )
+        self.bar.update(len(self.state.runs) - self.state.inherited)
+
+    def _coming(self) -> Iterator[Stage]:
+        """The stages that were planned and not run, and then those that the budget or the time still allow."""
+        finished, budget = len(self.state.trained_on), self.job.budget
+        if self._pace:
+            self.stages = self.stages[: max(finished, bool(self._start))]
+        planned = sum(stage.simulations + (stage.checks or 0) for stage in self.stages)
+        unfinished = not self.stages or self.stages[-1].checks is None
+        if not self._pace and (budget > planned or unfinished):
+            self.stages += self.more_stages(budget - planned)
+        yield from self.stages[finished:]
+        if self._pace and (budget > planned or unfinished):
+            for stage in self._pace.stages(planned, self._least, budget):
+                self.bar.total = self._pace.expected or None
+                self.stages.append(stage)
+                yield stage
+
+    def _simulate_first(self, theta: Tensor, context: Tensor | None, key: str) -> None:
+        state, seed, own = self.state, self.job.seed, theta[:, : self._dim]
+        # A simulator that is said to have no noise has none to examine. One run shows its shape.
+        probe = (
+            self.runner.run(own[:1], seed, f"{key}_first", None, None if context is None else context[:1])
+            if self.noise
+            else self.runner.probe(own, seed, context)
+        )
         if probe.outputs.shape[1]:
             # An observation of the wrong shape is refused before the long work.
             self._shape_data(probe)
         self.bar.update(spent := len(probe.theta))
         runs = self.runner.run(
-            theta[spent:], seed, key, self.bar.update, None if context is None else context[spent:]
+            own[spent:], seed, key, self.bar.update, None if context is None else context[spent:]
         )
         runs.require_success()
         self._shape_data(runs)
-        state.from_prior, state.noise_warning = len(runs.theta), probe.noise_warning
-        for part in (runs, probe):
-            state.add(Runs(part.theta, part.outputs, part.context), part.failures)
+        state.from_prior, state.noise_warning = state.inherited or len(runs.theta), probe.noise_warning
+        self._add(runs, theta[spent:])
+        self._add(probe, theta[:spent])
 
-    def save(self) -> None:
-        tensors, fields = self.state.pack()
-        fields |= {"stages": self.stages, "simulator": _name(self.job.simulator)}
-        fields |= {"form": self._form, "output_names": self.data.names}
-        self.folder.save_checkpoint({**tensors, "observed": self.data.values}, fields)
+    def _add(self, runs: Simulations, asked: Tensor) -> None:
+        theta = torch.cat([runs.theta, asked[:, self._dim :]], -1)
+        self.state.add(Runs(theta, runs.outputs, runs.context), runs.failures)
 
     def _shape_data(self, runs: Simulations) -> None:
+        if self._start and runs.outputs.shape[1] != self._start.form[0]:
+            raise InputError(
+                f"The likelihood was learned on {self._start.form[0]} outputs, and the simulator gives "
+                f"{runs.outputs.shape[1]}. Use the simulator of its training."
+            )
         self._form = runs.outputs.shape[1], runs.run_shape, runs.output_names
         self.take(self.job.observations.shaped(*self._form))
-
-
-def _name(function: Callable[..., Any]) -> str:
-    return getattr(function, "__name__", type(function).__name__)

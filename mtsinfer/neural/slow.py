@@ -5,11 +5,17 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from mtsinfer.flows.mixture import fit_mixture, parameters_per_component
-from mtsinfer.neural.importance import Draws, affordable_components
+from mtsinfer.flows.mixture import (
+    GAIN,
+    affordable_components,
+    best_mixture,
+    fit_mixture,
+    held_out,
+    parameters_per_component,
+)
 from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.snapshots import Snapshots
-from mtsinfer.neural.state import held_out
+from mtsinfer.sampling.importance import Draws
 
 # The likelihood's power in the tempered posterior of one observation. N observations sharpen the likelihood
 # and multiply its errors, and the power falls like 1 / √N.
@@ -27,10 +33,8 @@ _DRAWS, _CHEAP, _LEAST_SHARE = 4000, 25, 0.08
 _SMALL_SHARE, _DRAWS_PER_NUMBER, _MOST_DRAWS = 0.3, 20, 20_000
 # The answer has a finer proposal from more draws, and is fitted to still more.
 _FINE_COMPONENTS, _FINE_DRAWS, _FINAL_DRAWS = 32, 3, 10
-# Steps of expectation-maximization. Mixtures of middle size are only tried, on at most _TRIAL_DRAWS.
-_EARLY_EM, _LAST_EM, _TRIAL_DRAWS = 8, 25, 15_000
-# The answer tries ever more components in its mixture, until one more size gains less than _GAIN nats.
-_EARLY_COMPONENTS, _LAST_COMPONENTS, _GAIN = (12,), (1, 5, 16, 48), 0.005
+# An early round's mixture has this many components, and steps of expectation-maximization.
+_EARLY_COMPONENTS, _EARLY_EM = 12, 8
 # The layers take a few steps in each round, and blocks of steps in the last.
 _RATE, _BATCH, _EARLY_STEPS, _BLOCK, _LAST_BLOCKS = 2e-3, 512, 8, 25, 8
 
@@ -83,19 +87,12 @@ def train_posterior(current: Round, draws: Draws, work: float, measured: dict[st
     def test_loss() -> float:
         return -float(flow.log_prob(draws.free[testing]) @ test_weights)
 
-    latent, bases = flow.recentre(points, chances), []
-    limits = _LAST_COMPONENTS if current.last else _EARLY_COMPONENTS
-    for size in sorted({affordable_components(chances, points.shape[1], limit) for limit in limits}):
-        used = slice(
-            None, None, max(len(points) // _TRIAL_DRAWS, 1) if 1 < size < _LAST_COMPONENTS[-1] / 2 else 1
-        )
-        flow.rebase(fit_mixture(latent[used], chances[used], size, _LAST_EM if current.last else _EARLY_EM))
-        bases.append((test_loss(), flow.base))
-        if len(bases) > 1 and bases[-2][0] - bases[-1][0] < _GAIN:
-            break
-    loss, base = min(bases, key=lambda candidate: candidate[0])
-    flow.rebase(base)
-    snapshots = Snapshots(flow, loss, _GAIN / 5)
+    latent = flow.recentre(draws.free, weights)
+    size = affordable_components(weights, latent.shape[1], _EARLY_COMPONENTS)
+    flow.rebase(
+        best_mixture(latent, weights) if current.last else fit_mixture(latent, weights, size, _EARLY_EM)
+    )
+    snapshots = Snapshots(flow, test_loss(), GAIN / 5)
     blocks, block = (_LAST_BLOCKS, round(_BLOCK * min(work, 1)) + 1) if current.last else (1, _EARLY_STEPS)
     for index in range(blocks):
         for rows in torch.multinomial(chances, block * _BATCH, True).split(_BATCH):

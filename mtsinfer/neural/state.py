@@ -7,8 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from mtsinfer.errors import InputError
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.mixture import Mixture
+from mtsinfer.priors import Prior
 from mtsinfer.priors.support import Support
 from mtsinfer.running.chunks import changing_width
 from mtsinfer.storage import Stored, prefixed, under
@@ -41,9 +43,22 @@ class Runs:
         return ~self.outputs[:, :1].isnan().any(-1)
 
 
-def held_out(count: int) -> Tensor:
-    """Which tenth of the rows is kept from training. A row's part never changes as rows are added."""
-    return torch.arange(count) % 10 == 9
+def told_runs(
+    prior: Prior, theta: Tensor, outputs: Tensor, context: Tensor | None
+) -> tuple[Runs, dict[str, int]]:
+    """Runs that were made elsewhere, checked, and the number that failed by each cause."""
+    if context is not None and len(context) != len(theta):
+        raise InputError(f"The context has {len(context)} rows. Give one for each of the {len(theta)} runs.")
+    if not (inside := prior.support.contains(theta)).all():
+        row = int(inside.int().argmin())
+        raise InputError(
+            f"The parameters {theta[row].tolist()} in row {row + 1} are outside the prior's support. "
+            f"Drop such rows, and check that the columns are in the order {', '.join(prior.names)}."
+        )
+    infinite, missing = outputs.isinf().any(-1), outputs.isnan().any(-1)
+    counts = {"nan": int(missing.sum()), "infinity": int((infinite & ~missing).sum())}
+    runs = Runs(theta, outputs.masked_fill((infinite | missing)[:, None], torch.nan), context)
+    return runs, {cause: count for cause, count in counts.items() if count}
 
 
 @dataclass
@@ -52,6 +67,7 @@ class NeuralState:
 
     Attributes:
         from_prior: how many of the first runs were drawn from the prior.
+        inherited: how many of them came with a learned likelihood, and were not simulated for this fit.
         trained_on: for each finished round, how many runs there were.
         weights: the ``state_dict`` of each kind of likelihood that is still trained, under its name.
         tempered: a mixture fitted to prior × likelihood^β with β < 1, which marks where training looks.
@@ -71,6 +87,7 @@ class NeuralState:
     traces: dict[str, Tensor] = field(default_factory=dict)
     steps: Counter[str] = field(default_factory=Counter)
     noise_warning: str | None = None
+    inherited: int = 0
 
     @classmethod
     def empty(cls, dim: int) -> Self:
@@ -110,7 +127,7 @@ class NeuralState:
             tensors |= prefixed(name, module.state_dict() if module is not None else {})
         fields = {
             name: getattr(self, name)
-            for name in ("from_prior", "trained_on", "failures", "steps", "noise_warning")
+            for name in ("from_prior", "trained_on", "failures", "steps", "noise_warning", "inherited")
         }
         return tensors, {**fields, "flow": None if self.posterior is None else self.posterior.layout}
 
@@ -131,4 +148,5 @@ class NeuralState:
             traces=under("trace", tensors),
             steps=Counter(fields["steps"]),
             noise_warning=fields.get("noise_warning"),
+            inherited=fields.get("inherited", 0),
         )

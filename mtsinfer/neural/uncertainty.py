@@ -6,10 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mtsinfer.diagnostics.identifiability import DRAWS
 from mtsinfer.neural.round import Round
+from mtsinfer.sampling.density import Density
 
 # The posterior's draws are weighted anew: this many, or fewer where the likelihood is dear.
 _MOST_DRAWS, _LEAST_DRAWS, _AFFORDABLE = 3000, 400, 60_000
+# The likelihood itself weighs this many times as many as its replicas.
+_MORE = 1.5
 # The weights of three variances in a mean's: the replicas' scatter, which their short training overstates;
 # the last round's move; and N / n, with which n runs near the posterior locate N observations. They were
 # set on the first 90 fits of `studies.errors`.
@@ -20,6 +24,22 @@ _POOLED = 0.5
 _UNSUPPORTED = 20.0
 # Of _TAIL_DRAWS, under a share _FEW are unsupported, and yet they make some parameter _WIDER times as wide.
 _TAIL_DRAWS, _FEW, _WIDER = 20_000, 0.1, 1.12
+
+
+class Weighted(NamedTuple):
+    """Draws of a posterior in the unconstrained coordinates, with what the likelihoods make of them.
+
+    Attributes:
+        heights: log(prior × likelihood) at the first draws.
+        changes: ``(replicas, n)``: what each replica adds to that, at the first n.
+        near: marks the runs near the posterior.
+    """
+
+    free: Tensor
+    log_q: Tensor
+    heights: Tensor
+    changes: Tensor
+    near: Tensor
 
 
 class Uncertainty(NamedTuple):
@@ -37,15 +57,24 @@ class Uncertainty(NamedTuple):
 
 
 @torch.no_grad()
-def uncertainty(fit: Round, free: Tensor, log_q: Tensor, near: int) -> Uncertainty:
-    """From the posterior's draws ``free`` and their ``log_q``. ``near`` runs lie near the posterior."""
-    theta = fit.prior.support.constrain(free)[0]
-    sd = theta.std(0).clamp(min=1e-300)
+def weigh(fit: Round, density: Density) -> Weighted:
+    free, log_q = density.free_draws(DRAWS)
     count = int(min(_MOST_DRAWS, max(_LEAST_DRAWS, _AFFORDABLE / fit.likelihood.cost)))
-    scaled = ((theta - theta.mean(0)) / sd)[:count]
-    own, *others = (fit.target_of(each).log_density(free[:count]) for each in (fit.likelihood, *fit.replicas))
-    misfit = _change(scaled, own - log_q[:count]).square()
-    scatter = torch.stack([_change(scaled, other - own) for other in others]).square().mean(0)
+    heights = fit.target.log_density(free[: round(_MORE * count)])
+    others = torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.replicas])
+    return Weighted(free, log_q, heights, others - heights[:count], fit.near(free, log_q))
+
+
+@torch.no_grad()
+def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
+    (free, log_q, heights, changes, _), near, support = draws, int(draws.near.sum()), fit.prior.support
+    theta = support.constrain(free)[0]
+    sd = theta.std(0).clamp(min=1e-300).where(support.varying, 1.0)
+    scaled = (theta - theta.mean(0)) / sd
+    misfit = _change(scaled[: len(heights)], heights - log_q[: len(heights)]).square()
+    # What the flow spills between discrete values is corrected afterwards.
+    misfit = misfit * support.continuous
+    scatter = torch.stack([_change(scaled[: len(change)], change) for change in changes]).square().mean(0)
     move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
     variance = (
         _SCATTER * scatter[0] + _MOVE * move + _SAMPLING * len(fit.data.values) / max(near, 1) + misfit[0]
@@ -53,15 +82,19 @@ def uncertainty(fit: Round, free: Tensor, log_q: Tensor, near: int) -> Uncertain
     # Draws that only the last, untested round has put there count against the spread in full.
     tail = (sd / _supported_sd(theta, _unsupported(fit, free, log_q))).log().clamp(min=0)
     spread = (scatter[1] + misfit[1]).sqrt().maximum(2 * tail)
-    return Uncertainty(variance.lerp(variance.mean(), _POOLED).sqrt(), spread, sd)
+    pooled = variance.lerp(variance[support.varying].mean(), _POOLED)
+    return Uncertainty(pooled.sqrt() * support.varying, spread.where(support.continuous, 0.0), sd)
 
 
 @torch.no_grad()
 def doubtful_draws(fit: Round, count: int) -> Tensor | None:
     """``count`` unsupported draws, if a few such are all that makes the posterior as wide as it is."""
-    free, log_q = fit.posterior.sample_and_log_prob(_TAIL_DRAWS)
-    theta, marked = fit.prior.support.constrain(free)[0], _unsupported(fit, free, log_q)
-    if not count or not (theta.std(0) > _WIDER * _supported_sd(theta, marked)).any():
+    prior = fit.prior
+    free, log_q = Density(fit.posterior, prior.support, None if prior.fills else prior.allows).free_draws(
+        _TAIL_DRAWS
+    )
+    theta, marked = prior.support.constrain(free)[0], _unsupported(fit, free, log_q)
+    if not count or not (theta.std(0) > _WIDER * _supported_sd(theta, marked))[prior.support.varying].any():
         return None
     return free[marked][torch.randint(int(marked.sum()), (count,))]
 

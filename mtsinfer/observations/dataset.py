@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from mtsinfer.observations.measurement import Measurement
+
 # Fewer steps than this are not read as a series.
 LEAST_STEPS = 16
 
@@ -17,6 +19,7 @@ class Dataset(NamedTuple):
         context: ``(N, c)``, what each observation depends on besides θ.
         channels: how many columns make one step, if the columns are read as a series.
         notes: what was read from the data's source, and what was left out.
+        noise: how they were measured, if the simulator gives only their noise-free values.
     """
 
     values: Tensor
@@ -25,6 +28,7 @@ class Dataset(NamedTuple):
     context_names: tuple[str, ...] = ()
     channels: int = 1
     notes: tuple[str, ...] = ()
+    noise: Measurement | None = None
 
     @property
     def steps(self) -> int:

@@ -33,7 +33,7 @@ class Observations:
         missing: str | None = None,
     ) -> None:
         self._names, self._summary, self._missing = _names(simulator, "output_names"), summary, missing
-        columns = _column_names(context)
+        columns = column_names(context)
         self._table = as_table(observed, self._names + columns)[0]
         self._in_memory = not isinstance(observed, str | os.PathLike | Table | pd.DataFrame)
         self.context: Tensor | None = None
@@ -42,7 +42,7 @@ class Observations:
         if columns:
             self._conditions, self._table = _split(self._table, columns)
         elif context is not None:
-            self._conditions = _context_table(context, _names(simulator, "context_names"))
+            self._conditions = context_table(context, _names(simulator, "context_names"))
         self.numbers = check_observed(self._table, summary, self._names, missing).flatten()
         if self._conditions is not None:
             rows = self._table if missing else self._table.without_spacers()
@@ -70,6 +70,13 @@ class Observations:
         notes |= dict.fromkeys(self._conditions.account.remarks if self._conditions else [])
         return Dataset(values[seen], labels, context, self.context_names, channels, tuple(notes))
 
+    def by_column(self) -> tuple[Tensor, list[str]]:
+        """The observed values with the last axis that they came with, and that axis' names if it has any."""
+        table = matched(self._table, self._names)
+        width = (table.shape or table.cells.shape)[-1]
+        names = [names for names in (self._names, table.names or []) if len(names) == width and all(names)]
+        return self.numbers.reshape(-1, width), list(names[0] if names else [])
+
     def _read_context(self, table: Table, simulator: Any, rows: int) -> None:
         values = torch.from_numpy((table if self._missing else table.without_spacers()).floats())
         by_step, lacking = getattr(simulator, "context_by_step", False), ~values.isfinite().all(-1)
@@ -95,7 +102,7 @@ class Observations:
 
 def context_rows(context: Any, like: Tensor | None, names: Sequence[str]) -> Tensor:
     """Further rows of context, with the columns of the observations' own."""
-    values = torch.from_numpy(_context_table(context, list(names)).numbers())
+    values = torch.from_numpy(context_table(context, list(names)).numbers())
     width = values.shape[1] if like is None else like.shape[1]
     if width not in (values.shape[1], values.numel()):
         raise InputError(f"The context has shape {tuple(values.shape)}. Give rows of {width} values.")
@@ -106,7 +113,7 @@ def _names(simulator: Any, attribute: str) -> list[str]:
     return list(getattr(simulator, attribute, None) or [])
 
 
-def _column_names(context: Any) -> list[str]:
+def column_names(context: Any) -> list[str]:
     """The data's columns that ``context`` names, if it does."""
     if isinstance(context, str):
         return [] if os.path.isfile(os.path.expanduser(context)) else [context]
@@ -131,7 +138,7 @@ def _split(table: Table, columns: list[str]) -> tuple[Table, Table]:
     return conditions, dataclasses.replace(table.select(others), chosen=table.chosen)
 
 
-def _context_table(context: Any, names: list[str]) -> Table:
+def context_table(context: Any, names: list[str]) -> Table:
     try:
         source = pd.DataFrame(dict(context)) if isinstance(context, Mapping) else context
     except ValueError as error:

@@ -1,5 +1,6 @@
-"""One interface over the ways to state a prior: torch and scipy distributions, alone or by name."""
+"""One interface over the ways to state a prior."""
 
-from mtsinfer.priors.prior import Prior, as_prior
+from mtsinfer.priors.prior import Prior
+from mtsinfer.priors.reading import as_prior
 
 __all__ = ["Prior", "as_prior"]

@@ -11,14 +11,15 @@ from torch import Tensor
 from torch import distributions as td
 
 from mtsinfer.errors import InputError
-from mtsinfer.priors.blocks import Block, discrete
+from mtsinfer.priors.blocks import Block
 from mtsinfer.priors.from_torch import torch_block
-from mtsinfer.priors.support import Support
+from mtsinfer.priors.listed import listed_block
+from mtsinfer.priors.support import Support, support_of
 
 
 def scipy_block(frozen: Any, label: str) -> Block:
-    if hasattr(frozen, "pmf") and not hasattr(frozen, "pdf"):
-        raise discrete(label)
+    if hasattr(listed := getattr(frozen, "dist", frozen), "xk"):
+        return listed_block(listed.xk + frozen.support()[0] - listed.xk[0], listed.pk, label)
     if type(frozen).__name__ == "multivariate_normal_frozen":
         return torch_block(td.MultivariateNormal(torch.tensor(frozen.mean), torch.tensor(frozen.cov)), label)
     if type(frozen).__name__ == "dirichlet_frozen":
@@ -27,24 +28,31 @@ def scipy_block(frozen: Any, label: str) -> Block:
         quantile = frozen.ppf if hasattr(frozen, "ppf") else frozen.icdf
         middle, spread = quantile(0.5), quantile(0.75) - quantile(0.25)
         ends = frozen.support()
+        whole = not hasattr(frozen, "pdf") or bool(np.any(frozen.logpdf(middle) == math.inf))
     except (AttributeError, TypeError) as error:
         raise InputError(
             f"{label} cannot be used ({error}). Give one such as scipy.stats.gamma(2)."
         ) from None
-    if np.ndim(middle) > 1 or not np.all(np.isfinite(middle) & (spread > 0)):
+    if np.ndim(middle) > 1 or not np.all(np.isfinite(middle) & ((spread > 0) | whole)):
         raise InputError(f"{label} has invalid arguments. Check them; scipy's uniform takes (start, width).")
-    if np.any(np.isinf(frozen.logpdf(middle)) & (frozen.logpdf(middle) > 0)):
-        raise discrete(label)
+    if whole and np.any(middle % 1):
+        raise InputError(f"{label} is shifted off the whole numbers. Shift it inside the simulator.")
     if getattr(getattr(frozen, "dist", None), "name", "") == "vonmises":
         ends = middle - math.pi, middle + math.pi
     lower, upper = (torch.tensor(np.broadcast_to(end, np.shape(middle))).double().reshape(-1) for end in ends)
-    support = Support(lower, upper)
+    support = support_of(lower, upper, whole)
 
     def sample(count: int) -> Tensor:
         uniform = torch.rand(count, len(lower), dtype=torch.float64).clamp(min=2**-54)
-        return torch.as_tensor(quantile(uniform.numpy()))
+        return torch.as_tensor(quantile(uniform.numpy())).double()
 
+    if whole:
+        return Block(support, sample, partial(_log_mass, frozen.logpmf), float64=False)
     return Block(support, sample, partial(_scipy_log_prob, frozen.logpdf, support, spread), float64=True)
+
+
+def _log_mass(logpmf: Callable[..., Any], theta: Tensor) -> Tensor:
+    return torch.as_tensor(logpmf(theta.detach().round().numpy())).sum(-1)
 
 
 def _scipy_log_prob(logpdf: Callable[..., Any], support: Support, spread: Any, theta: Tensor) -> Tensor:

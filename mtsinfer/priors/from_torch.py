@@ -10,20 +10,28 @@ from torch import distributions as td
 from torch.distributions import constraints
 
 from mtsinfer.errors import InputError
-from mtsinfer.priors.blocks import Block, discrete
-from mtsinfer.priors.support import Support
+from mtsinfer.priors.blocks import Block
+from mtsinfer.priors.listed import listed_block
+from mtsinfer.priors.support import Support, support_of
 from mtsinfer.seeding import seeded
+
+
+def states_support(distribution: td.Distribution) -> bool:
+    try:
+        return distribution.support is not None and not constraints.is_dependent(distribution.support)
+    except NotImplementedError:
+        return False
 
 
 def torch_block(original: td.Distribution, label: str) -> Block:
     shape = original.batch_shape + original.event_shape
-    try:
-        support = _torch_support(original, shape, label)
-    except NotImplementedError:
-        raise InputError(f"{label} does not state its support. Give its class a `support`.") from None
+    if isinstance(original, td.Categorical) and not shape:
+        chances = original.probs.tolist()
+        return listed_block(range(len(chances)), chances, label, [str(each) for each in range(len(chances))])
+    support = _torch_support(original, shape, label)
     with seeded(0):
         example = original.sample((2,))
-    wide, like = _widened(original), example.cpu().double()
+    wide, like = widened(original), example.cpu().double()
     try:
         wide.log_prob(like)
     except RuntimeError:
@@ -37,50 +45,47 @@ def torch_block(original: td.Distribution, label: str) -> Block:
         values = wide.log_prob(theta.to(like).reshape(len(theta), *shape))
         return values.reshape(len(theta), original.batch_shape.numel()).sum(-1).cpu().double()
 
-    return Block(support, sample, log_prob, example.dtype == torch.float64)
+    return Block(support, sample, log_prob, example.dtype == torch.float64, fills=not support.discrete)
 
 
-def _widened(value: Any) -> Any:
+def widened(value: Any) -> Any:
     """A float64 copy on the CPU that does not check its arguments, which :class:`Prior` has done."""
     if isinstance(value, Tensor):
         return value.detach().cpu().double() if value.is_floating_point() else value.cpu()
     if type(value) in (list, tuple):
-        return type(value)(map(_widened, value))
+        return type(value)(map(widened, value))
     if isinstance(value, td.Distribution | td.Transform) and not isinstance(value, torch.nn.Module):
         twin = copy.copy(value)
         # A plain transform's `_inv` is a weak reference to the original's inverse; copying has dropped it.
         inverse = {"_inv": value._inv} if isinstance(value, td.transforms._InverseTransform) else {}
-        vars(twin).update({name: _widened(part) for name, part in (vars(twin) | inverse).items()})
+        vars(twin).update({name: widened(part) for name, part in (vars(twin) | inverse).items()})
         vars(twin)["_validate_args"] = False
         return twin
     return value
 
 
 def _torch_support(distribution: td.Distribution, shape: torch.Size, label: str) -> Support:
-    if distribution.support is None:
-        raise NotImplementedError
-    if distribution.support.is_discrete:
-        raise discrete(label)
     if distribution.support is constraints.simplex and shape.numel() == shape[-1]:
         return Support(torch.zeros(shape[-1]).double(), torch.ones(shape[-1]).double(), simplex=True)
-    lower, upper = _bounds(_widened(distribution), label)
-    return Support(lower.reshape(-1).clone(), upper.reshape(-1).clone())
+    lower, upper = bounds_of(widened(distribution), label)
+    whole = distribution.support.is_discrete  # type: ignore[union-attr]
+    return support_of(lower.reshape(-1).clone(), upper.reshape(-1).clone(), whole)
 
 
-def _bounds(distribution: Any, label: str) -> tuple[Tensor, Tensor]:
+def bounds_of(distribution: Any, label: str) -> tuple[Tensor, Tensor]:
     """The box that holds the draws, which torch's ``support`` overstates for derived distributions."""
     shape = distribution.batch_shape + distribution.event_shape
     if isinstance(distribution, td.Independent):
-        return _bounds(distribution.base_dist, label)
+        return bounds_of(distribution.base_dist, label)
     if isinstance(distribution, td.MixtureSameFamily):
-        lower, upper = _bounds(distribution.component_distribution, label)
+        lower, upper = bounds_of(distribution.component_distribution, label)
         axis = -1 - len(distribution.event_shape)
         return lower.amin(axis), upper.amax(axis)
     stated = constraints.interval(-math.pi, math.pi) if isinstance(distribution, td.VonMises) else None
     lower, upper = _box(stated or distribution.support, shape, label)
     # Subclasses such as Gumbel state their own support, and build on a clipped uniform that understates it.
     if _inherits_support(distribution):
-        ends = torch.stack(_bounds(distribution.base_dist, label))
+        ends = torch.stack(bounds_of(distribution.base_dist, label))
         if all(transform.domain.event_dim == 0 for transform in distribution.transforms):
             for transform in distribution.transforms:
                 ends = transform(ends) if transform.bijective else ends * math.nan
@@ -96,6 +101,8 @@ def _inherits_support(distribution: Any) -> bool:
 def _box(constraint: Any, shape: torch.Size, label: str) -> tuple[Tensor, Tensor]:
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
+    if constraint is constraints.boolean:
+        constraint = constraints.integer_interval(0, 1)
     if isinstance(constraint, constraints.cat) and len(shape) == 1:
         pieces = zip(constraint.cseq, constraint.lengths, strict=True)
         lowers, uppers = zip(*(_box(part, torch.Size([size]), label) for part, size in pieces), strict=True)

@@ -1,62 +1,101 @@
-"""A prior as independent blocks of named parameters."""
+"""A prior: blocks of named parameters, and perhaps a constraint."""
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch import distributions as td
 
 from mtsinfer.errors import InputError
 from mtsinfer.priors.blocks import Block
-from mtsinfer.priors.from_scipy import scipy_block
-from mtsinfer.priors.from_torch import torch_block
+from mtsinfer.priors.constraint import Allows, checked_constraint
+from mtsinfer.priors.rejection import kept_draws
 from mtsinfer.priors.support import Support
 from mtsinfer.seeding import seeded
 
 # Further from zero than this many spreads, float32 resolves a parameter too coarsely for a narrow posterior.
 _LARGE_OFFSET = 1e3
+# The share of the prior that meets a constraint is measured by _HITS draws that do, or by _MOST_TRIED in all.
+_HITS, _TRIED, _MOST_TRIED, _LEAST_SHARE = 10_000, 50_000, 2_000_000, 1e-4
 
 
 class Prior:
-    """A density over named parameters. ``dtype`` is the precision in which the simulator gets them."""
+    """A normalized density over named parameters.
 
-    def __init__(self, blocks: Sequence[Block], names: Sequence[str]) -> None:
-        self._blocks = blocks
-        self.names = list(names)
-        self.dim = len(self.names)
-        simplex = any(block.support.simplex for block in blocks)
-        if simplex and len(blocks) > 1:
+    Args:
+        keys: what other blocks call each block, where any has parents.
+
+    Attributes:
+        dtype: the precision in which the simulator gets the parameters.
+        fills: whether every point of the support is allowed.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Block], names: Sequence[str], keys: Sequence[str] = (), constraint: Any = None
+    ) -> None:
+        self._blocks, self._keys = blocks, list(keys)
+        self.names, self.dim = list(names), len(names)
+        self.support = Support.joined([block.support for block in blocks])
+        if self.support.simplex and len(blocks) > 1:
             raise InputError("A prior on the simplex must stand alone. Use Gamma weights and normalize them.")
-        lower = torch.cat([block.support.lower for block in blocks])
-        self.support = Support(lower, torch.cat([block.support.upper for block in blocks]), simplex)
+        if not self.support.free_dim:
+            raise InputError("All the parameters are constants. Give at least one a distribution.")
+        self._order = _parents_first(blocks, self._keys)
+        self._constraint: Allows | None = None
+        self._log_share = 0.0
+        self.fills = constraint is None and all(block.fills for block in blocks)
         with seeded(0):
-            self._draws = self.sample(64)
+            self._draws = self._unconstrained_draws(64)
         if not self.support.contains(self._draws).all():
             raise InputError("The prior draws values that are infinite or outside its support. Check it.")
-        low, self._middle, high = self._draws.quantile(torch.tensor([0.1, 0.5, 0.9]).double(), dim=0)
-        if simplex:
-            self._middle = self._draws.mean(0)
-        offset = bool((self._middle.abs() > _LARGE_OFFSET * (high - low)).any())
+        low, middle, high = self._draws.quantile(torch.tensor([0.1, 0.5, 0.9]).double(), dim=0)
+        offset = bool(
+            (middle.abs() > _LARGE_OFFSET * (high - low + ~self.support.continuous))[
+                self.support.varying
+            ].any()
+        )
         self.dtype = torch.float64 if offset or any(block.float64 for block in blocks) else torch.float32
+        if constraint is not None:
+            self._constrain(checked_constraint(constraint, self.names, self.dtype, self._draws))
+
+    def constrained(self, constraint: Any) -> "Prior":
+        if constraint is not None and self._constraint is not None:
+            raise InputError("The prior has a constraint already. Join the two into one function.")
+        return self if constraint is None else Prior(self._blocks, self.names, self._keys, constraint)
+
+    def without_constraint(self) -> "Prior":
+        return self if self._constraint is None else Prior(self._blocks, self.names, self._keys)
+
+    def as_block(self) -> Block:
+        return Block(self.support, self.sample, self.log_prob, self.dtype == torch.float64, self.fills)
 
     def sample(self, count: int) -> Tensor:
         """``(count, d)`` float64 draws from the global random state."""
-        return torch.cat([block.sample(count) for block in self._blocks], -1)
+        if self.fills:
+            return self._unconstrained_draws(count)
+        return kept_draws(count, self._unconstrained_draws, self.allows)
+
+    def allows(self, theta: Tensor) -> Tensor:
+        """Whether each row of ``theta`` is possible, also once it is rounded for the simulator."""
+        if self.fills:
+            return self.support.contains(theta)
+        rounded = self.support.round_inside(theta.detach(), self.dtype).double()
+        return self.support.contains(theta) & (self.log_prob(rounded) > -math.inf)
 
     def log_prob(self, theta: Tensor) -> Tensor:
-        """The log density at ``(..., d)``: differentiable, and −∞ outside the support."""
+        """The log density at ``(..., d)``: differentiable, and −∞ where θ is not allowed."""
         flat = theta.cpu().double().reshape(-1, self.dim)
-        inside = self.support.contains(flat)
-        # A point outside would put NaN into the gradient even where its value is not used.
-        parts = torch.where(inside[:, None], flat, self._middle).split([b.dim for b in self._blocks], -1)
-        total = torch.stack(
-            [block.log_prob(part) for block, part in zip(self._blocks, parts, strict=True)]
-        ).sum(0)
-        total = torch.where(inside & ~total.isnan(), total, -math.inf)
-        return total.reshape(theta.shape[:-1]).to(theta.device)
+        inside, total = self.support.contains(flat), flat.new_full(flat.shape[:1], -self._log_share)
+        for index in self._order if len(flat) else ():
+            # An impossible point would put NaN into the gradient, and be no valid argument for a later block.
+            parts = flat.where(inside[:, None], self._draws[0]).split([b.dim for b in self._blocks], -1)
+            total = total + self._blocks[index].log_prob(parts[index], *self._parents(index, parts))
+            inside = inside & (total > -math.inf)
+        if self._constraint is not None and len(flat):
+            inside = inside & self._constraint(flat.where(inside[:, None], self._draws[0]))
+        return total.where(inside, -math.inf).reshape(theta.shape[:-1]).to(theta.device)
 
     def fingerprint(self) -> str:
         """A digest of how the prior behaves, rounded so that processors agree on it."""
@@ -65,58 +104,39 @@ class Prior:
         words += [f"{value:.4e}" for value in self.log_prob(draws).tolist()]
         return hashlib.sha256(repr((self.names, words)).encode()).hexdigest()
 
+    def _unconstrained_draws(self, count: int) -> Tensor:
+        parts: list[Any] = [None] * len(self._blocks)
+        for index in self._order:
+            parts[index] = self._blocks[index].sample(count, *self._parents(index, parts))
+        return torch.cat(parts, -1)
 
-def as_prior(prior: Any, names: Sequence[str] | None = None) -> Prior:
-    """Accept a distribution, a dict or list of them, or a posterior. ``names`` are the simulator's."""
-    if isinstance(prior, Prior):
-        return prior
-    names = list(names or [])
-    if isinstance(prior, Mapping):
-        blocks, own = _named_blocks(prior, names)
-    else:
-        parts = prior if isinstance(prior, list | tuple) else [prior]
-        blocks, own = [_block(part, "The prior") for part in parts], list(getattr(prior, "names", []))
-    dim = sum(block.dim for block in blocks)
-    if dim == 0:
-        raise InputError("The prior is empty. Give a distribution for each parameter.")
-    if names and len(names) != dim:
-        raise InputError(
-            f"The prior has {dim} parameters, but the simulator takes {len(names)} ({', '.join(names)}). "
-            "Give one distribution for each."
-        )
-    if len(set(own)) < len(own):
-        raise InputError(f"The prior's names repeat: {', '.join(own)}. Rename one.")
-    if any(name in names and name != expected for name, expected in zip(own, names, strict=False)):
-        raise InputError(
-            f"The prior names {own}, but the simulator takes {names}. Use the simulator's names."
-        )
-    return Prior(blocks, own or names or [f"theta_{index + 1}" for index in range(dim)])
+    def _parents(self, index: int, parts: Sequence[Tensor]) -> list[Tensor]:
+        return [parts[self._keys.index(key)].detach().squeeze(-1) for key in self._blocks[index].parents]
+
+    def _constrain(self, allows: Allows) -> None:
+        hits = tried = 0
+        with seeded(0, "constraint"):
+            while hits < _HITS and tried < _MOST_TRIED:
+                hits, tried = hits + int(allows(self._unconstrained_draws(_TRIED)).sum()), tried + _TRIED
+            if hits < _LEAST_SHARE * tried:
+                raise InputError(
+                    f"Only {hits} of {tried:,} draws of the prior meet the constraint. Narrow the prior to where "
+                    "it can hold, or state one parameter's prior as a function of the others. For an equality, "
+                    "compute one parameter inside the simulator."
+                )
+            self._constraint, self._log_share = allows, math.log(hits / tried)
+            self._draws = self.sample(len(self._draws))
 
 
-def _named_blocks(prior: Mapping[Any, Any], names: list[str]) -> tuple[list[Block], list[str]]:
-    keys = names if set(names) == set(prior) else list(prior)
-    blocks = [_block(prior[key], f"The prior of {key!r}") for key in keys]
-    own = [
-        str(key) if block.dim == 1 else f"{key}_{index + 1}"
-        for key, block in zip(keys, blocks, strict=True)
-        for index in range(block.dim)
-    ]
-    return blocks, own
+def _parents_first(blocks: Sequence[Block], keys: list[str]) -> list[int]:
+    order: list[int] = []
 
+    def visit(index: int) -> None:
+        for key in blocks[index].parents:
+            visit(keys.index(key))
+        if index not in order:
+            order.append(index)
 
-def _block(source: Any, label: str) -> Block:
-    if isinstance(source, td.Distribution):
-        return torch_block(source, label)
-    if isinstance(getattr(source, "support", None), Support):
-        return Block(
-            source.support,
-            lambda count: source.sample((count,)).cpu().double(),
-            lambda theta: source.log_prob(theta).double(),
-            source.dtype == torch.float64,
-        )
-    if type(source).__module__.startswith("scipy.stats") or hasattr(source, "rvs"):
-        return scipy_block(source, label)
-    raise InputError(
-        f"{label} is {source!r}, which is no distribution. Give one such as "
-        "torch.distributions.Uniform(0, 1) or scipy.stats.gamma(2)."
-    )
+    for index in range(len(blocks)):
+        visit(index)
+    return order

@@ -11,6 +11,8 @@ from mtsinfer.results.record import FitRecord
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_SHOWN, _LEAST_SHOWN = 10, 0.0005
+
 
 @dataclass(frozen=True)
 class Overall:
@@ -57,6 +59,19 @@ def reading(record: FitRecord) -> list[str]:
         f"The column-wise likelihood was used: each of {len(record.output_names):,} outputs has its own law."
     ]
     return [*record.notes, *by_column * (kind == "columns" and steps >= LEAST_STEPS)]
+
+
+def discrete_lines(result: Any) -> list[str]:
+    """For each discrete parameter, its most probable values with their probabilities."""
+    lines = []
+    for name, chances in getattr(result, "probabilities", dict)().items():
+        shown = chances[
+            (chances >= _LEAST_SHOWN) & (chances.rank(ascending=False, method="first") <= _MOST_SHOWN)
+        ]
+        rest = [f"others {1 - shown.sum():.3f}"] * bool(1 - shown.sum() >= _LEAST_SHOWN)
+        listed = [f"{label}: {chance:.3f}" for label, chance in shown.items()]
+        lines.append(f"Probabilities of {name}.  {',  '.join(listed + rest)}")
+    return lines
 
 
 def parameter_table(result: Any) -> "pd.DataFrame":

@@ -1,5 +1,7 @@
 """A fitted posterior, and its file."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -9,21 +11,24 @@ import torch
 from torch import Tensor
 
 from mtsinfer import storage
-from mtsinfer.diagnostics.verdicts import Diagnostics
-from mtsinfer.errors import InputError, whole_number
-from mtsinfer.flows.iaf import PosteriorFlow
-from mtsinfer.priors.support import Support
+from mtsinfer.diagnostics.verdicts import Check, Diagnostics
+from mtsinfer.errors import CheckWarning, InputError, whole_number
+from mtsinfer.observations.measurement import Measurement
+from mtsinfer.results.evidence import Evidence
 from mtsinfer.results.record import FitRecord
+from mtsinfer.sampling.density import Density
+from mtsinfer.sampling.peak import highest_point
 from mtsinfer.seeding import seeded
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-KIND, VERSION = "posterior", 2
+KIND, VERSION = "posterior", 3
 
 _SUMMARY_DRAWS = 50_000
-_CHUNK = 65_536
+# A value is in the tail where fewer draws than this share lie beyond it. _MODE_DRAWS start the search for a mode.
+_TAIL, _MODE_DRAWS = 0.001, 2000
 
 
 class Posterior:
@@ -33,23 +38,28 @@ class Posterior:
         names: the parameters' names, in the order of a draw's entries.
         mc_error: ``(d,)``, how far each mean may be from the exact posterior's, as a standard error in the
             parameter's units. A larger budget reduces it. It is NaN in a file from before it existed.
+        log_evidence: log p(observed) in the data's own units, which :func:`mtsinfer.compare` compares, with the
+            standard error ``log_evidence_error``. Both are NaN unless the neural method made the posterior.
     """
 
     def __init__(
         self,
-        flow: PosteriorFlow,
-        support: Support,
+        density: Density,
         names: Sequence[str],
         dtype: torch.dtype,
         record: FitRecord,
         mc_error: Tensor | None = None,
+        mode: Tensor | None = None,
+        evidence: Evidence | None = None,
     ) -> None:
-        self._flow = flow.cpu().requires_grad_(False)
-        self.support = support
+        density.flow.cpu().requires_grad_(False)
+        self._density, self._mode, self._evidence = density, mode, evidence or Evidence()
+        self.support, self.fills = density.support, density.fills
+        self.log_evidence, self.log_evidence_error = self._evidence[:2]
         self.names = list(names)
         self.dtype = dtype
         self.record = record
-        self.mc_error = torch.full_like(support.lower, torch.nan) if mc_error is None else mc_error
+        self.mc_error = torch.full_like(self.support.lower, torch.nan) if mc_error is None else mc_error
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -58,13 +68,88 @@ class Posterior:
 
     @property
     def mean(self) -> Tensor:
-        return self._draws.mean(0).to(self.dtype)
+        return self._draws.mean(0).where(self.support.varying, self.support.lower).to(self.dtype)
+
+    @property
+    def mode(self) -> Tensor:
+        """``(d,)``: the most probable parameters, where the density in their own units is highest."""
+        if self._mode is None:
+            with seeded(0, "mode"), torch.inference_mode(False):
+                free = self._density.free_draws(_MODE_DRAWS)[0]
+
+                def log_density(free: Tensor) -> Tensor:
+                    theta, log_slope = self.support.constrain(free)
+                    return self._density.log_prob(theta) + log_slope
+
+                self._mode = highest_point(log_density, self.support, free, log_density(free))
+        return self.support.round_inside(self._mode, self.dtype)
+
+    def given(self, **values: float | str) -> "Posterior":
+        """The posterior of the other parameters, were these known to have the given values.
+
+        It is as good as this posterior is there. So a value far in the tail fails the check ``given``.
+        """
+        from mtsinfer.sampling.conditional import conditional
+
+        held = dict(self._held(name, value) for name, value in values.items())
+        others = [column for column in range(len(self.names)) if column not in held]
+        if not held or not self.support.varying[others].any():
+            raise InputError(
+                f"Give some, but not all, of {', '.join(self.names)}, as in given({self.names[0]}=1.0)."
+            )
+        draws, point = self._draws[:, list(held)], self._draws.new_tensor(list(held.values()))
+        share, place = torch.minimum(
+            (draws <= point).double().mean(0), (draws >= point).double().mean(0)
+        ).min(0)
+        with seeded(0, "given"):
+            density = conditional(self._density, self._draws, held)
+        measure, advice = (
+            "least share of draws beyond a given value",
+            "The given values lie within the posterior.",
+        )
+        if share < _TAIL:
+            name = list(values)[int(place)]
+            advice = f"{name}={values[name]} lies where the posterior has hardly any mass. Fit again with it as a constant."
+            warnings.warn(f"The check given failed. {advice}", CheckWarning, stacklevel=2)
+        check = Check("given", measure, float(share), "fail" if share < _TAIL else "pass", advice)
+        earlier = self.diagnostics.get("given")
+        checks = Diagnostics(
+            [*self.diagnostics.values(), check if earlier is None or earlier.ok else earlier]
+        )
+        settings = self.record.settings | {
+            "given": self.record.settings.get("given", {})
+            | {self.names[column]: value for column, value in held.items()}
+        }
+        record = dataclasses.replace(
+            self.record,
+            diagnostics=checks,
+            settings=settings,
+            predictive=self.record.predictive[:0],
+            noise=None,
+        )
+        return Posterior(
+            density, [self.names[column] for column in others], self.dtype, record, self.mc_error[others]
+        )
+
+    def probabilities(self) -> dict[str, "pd.Series"]:
+        """For each discrete parameter, the probability of each of its values that has any."""
+        import pandas as pd
+
+        found = {}
+        for column, levels in self.support.discrete.items():
+            values, counts = self._draws[:, column].unique(return_counts=True)
+            labels = [levels.label(value) for value in values.tolist()]
+            index = pd.Index(labels, name=self.names[column])
+            found[self.names[column]] = pd.Series(
+                (counts / len(self._draws)).double().numpy(), index, name="probability"
+            )
+        return found
 
     def sample(self, sample_shape: int | Sequence[int] = ()) -> Tensor:
         """Draws of shape ``(*sample_shape, d)`` from torch's random state, inside the prior's support."""
         sizes = sample_shape if isinstance(sample_shape, Sequence) else [sample_shape]
         shape = torch.Size(whole_number(size, "The number of draws") for size in sizes)
-        theta = self.support.round_inside(self._sample(shape.numel()), self.dtype)
+        theta = self.support.round_inside(self._density.sample(shape.numel()), self.dtype)
         return theta.reshape(*shape, len(self.names))
 
     def log_prob(self, theta: Any) -> Tensor:
@@ -77,10 +162,7 @@ class Posterior:
             raise InputError(f"theta has shape {tuple(given.shape)}. Its last axis must hold {self.names}.")
         points = given.cpu().double().reshape(-1, dim)
         inside = self.support.contains(points)
-        free = self.support.unconstrain(points[inside])
-        density = torch.cat([self._flow.log_prob(chunk) for chunk in free.split(_CHUNK)])
-        # Only a point so far out that the layers overflow gives NaN.
-        density = (density - self.support.constrain(free)[1]).nan_to_num(-torch.inf, neginf=-torch.inf)
+        density = self._density.log_prob(points[inside])
         result = (
             torch.where(points.isnan().any(-1), torch.nan, -torch.inf)
             .double()
@@ -95,7 +177,7 @@ class Posterior:
 
         draws = self._draws.numpy()
         quantiles = {f"{percent}%": np.percentile(draws, percent, axis=0) for percent in (5, 50, 95)}
-        columns = {"mean": draws.mean(0), "sd": draws.std(0), **quantiles}
+        columns = {"mean": draws.mean(0), "sd": draws.std(0) * self.support.varying.numpy(), **quantiles}
         columns |= {} if self.mc_error.isnan().all() else {"mc_error": self.mc_error.numpy()}
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
 
@@ -113,17 +195,23 @@ class Posterior:
         from mtsinfer.observations.given import context_rows
         from mtsinfer.running.runner import Runner
 
-        theta, record = self._sample(whole_number(n, "n", minimum=1)), self.record
+        theta, record = self._density.sample(whole_number(n, "n", minimum=1)), self.record
         rows = (
             record.context if context is None else context_rows(context, record.context, record.context_names)
         )
         rows = None if rows is None else rows[torch.arange(len(theta)) % len(rows)]
-        names: dict[str, Any] = {"parameter_names": self.names, "context_names": record.context_names}
+        noise = record.noise and Measurement(*record.noise)
+        own = len(self.names) - (noise.sizes if noise else 0)
+        if "given" in record.settings:
+            raise InputError(
+                "This posterior lacks the given parameters. Add them to its draws, and simulate those."
+            )
+        names: dict[str, Any] = {"parameter_names": self.names[:own], "context_names": record.context_names}
         with Runner(simulator, self.dtype, **names, **running) as runner:
             theta, seed = self.support.round_inside(theta, self.dtype).double(), int(torch.randint(2**62, ()))
-            simulations = runner.run(theta, seed, "predictive", context=rows)
+            simulations = runner.run(theta[:, :own], seed, "predictive", context=rows)
         simulations.require_success()
-        return simulations.outputs
+        return noise.measured(simulations.outputs, theta) if noise else simulations.outputs
 
     def plot(self) -> "Figure":
         """A pair plot with the marginals on its diagonal."""
@@ -146,26 +234,34 @@ class Posterior:
     def save(self, path: storage.PathLike) -> None:
         """Write one safetensors file, which :func:`mtsinfer.load` opens."""
         tensors, fields = self.record.pack()
-        tensors |= storage.prefixed("flow", self._flow.state_dict())
-        tensors |= {"lower": self.support.lower, "upper": self.support.upper, "mc_error": self.mc_error}
+        own_tensors, own_fields = self._density.pack()
+        tensors |= (
+            own_tensors | {"mc_error": self.mc_error} | ({} if self._mode is None else {"mode": self._mode})
+        )
         fields |= {
             "names": self.names,
             "dtype": str(self.dtype).removeprefix("torch."),
-            "simplex": self.support.simplex,
-            "flow": self._flow.layout,
+            "evidence": self._evidence,
         }
-        storage.write(path, KIND, VERSION, tensors, fields)
+        storage.write(path, KIND, VERSION, tensors, fields | own_fields)
 
     @classmethod
     def from_stored(cls, stored: storage.Stored) -> Self:
+        """What earlier versions lack keeps its default."""
         tensors, fields = stored.tensors, stored.fields
-        flow = PosteriorFlow.restore(fields["flow"], storage.under("flow", tensors))
-        support = Support(tensors["lower"], tensors["upper"], fields["simplex"])
         dtype, record = getattr(torch, fields["dtype"]), FitRecord.unpack(stored)
-        return cls(flow, support, fields["names"], dtype, record, tensors.get("mc_error"))
+        extras = tensors.get("mc_error"), tensors.get("mode"), Evidence(*fields.get("evidence", ()))
+        return cls(Density.unpack(stored), fields["names"], dtype, record, *extras)
 
     def __repr__(self) -> str:
-        return f"{self.summary().to_string(float_format='{:.6g}'.format)}\n\n{self.diagnostics}"
+        from mtsinfer.report.wording import discrete_lines
+
+        parts = (
+            self.summary().to_string(float_format="{:.6g}".format),
+            *discrete_lines(self),
+            str(self.diagnostics),
+        )
+        return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
         from mtsinfer.report.page import notebook_html
@@ -176,8 +272,23 @@ class Posterior:
     def _draws(self) -> Tensor:
         """Fixed draws, so that every summary of one posterior is the same."""
         with seeded(0, "summary"):
-            return self._sample(_SUMMARY_DRAWS)
+            return self._density.sample(_SUMMARY_DRAWS)
 
-    def _sample(self, count: int) -> Tensor:
-        free = [self._flow.sample(min(_CHUNK, count - start)) for start in range(0, count, _CHUNK)]
-        return self.support.constrain(torch.cat(free or [self._flow.shift.expand(0, -1)]))[0]
+    def _held(self, name: str, value: Any) -> tuple[int, float]:
+        if name not in self.names:
+            raise InputError(f"There is no parameter {name!r}. The posterior has {', '.join(self.names)}.")
+        column = self.names.index(name)
+        levels = self.support.discrete.get(column)
+        try:
+            number = float(levels.labels.index(value) if levels and value in levels.labels else value)
+        except (TypeError, ValueError, RuntimeError):
+            number = torch.nan
+        if self.support.simplex:
+            raise InputError(
+                "The parameters lie on a simplex, and one cannot be held. Filter the draws instead."
+            )
+        if not self.support[[column]].contains(torch.tensor([number], dtype=torch.float64)):
+            raise InputError(f"{name}={value!r} is no value that the prior allows. Give one that it does.")
+        return column, levels.value(
+            levels.position(torch.tensor(number, dtype=torch.float64))
+        ).item() if levels else number

@@ -11,7 +11,16 @@ from mtsinfer.observations.dataset import Dataset
 from mtsinfer.storage import Stored, prefixed, under
 
 _TENSORS = ("observed", "predictive", "context", "predictive_context")
-_FIELDS = ("output_names", "settings", "simulations", "failures", "context_names", "channels", "notes")
+_FIELDS = (
+    "output_names",
+    "settings",
+    "simulations",
+    "failures",
+    "context_names",
+    "channels",
+    "notes",
+    "noise",
+)
 
 
 @dataclass
@@ -30,6 +39,7 @@ class FitRecord:
         predictive_context: ``(n, c)``, that of the predictive outputs.
         channels: how many of the k columns make one step of a series.
         notes: sentences on what was read from the data's source, and what was left out.
+        noise: the kind of measurement noise that was added to the simulator's outputs, and its number of sizes.
     """
 
     observed: Tensor
@@ -45,6 +55,7 @@ class FitRecord:
     context_names: Sequence[str] = ()
     channels: int = 1
     notes: Sequence[str] = ()
+    noise: Sequence[Any] | None = None
 
     @classmethod
     def of(cls, data: Dataset, predictive: Tensor, predictive_context: Tensor | None, **rest: Any) -> Self:

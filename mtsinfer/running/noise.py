@@ -10,8 +10,8 @@ USE_RNG = "Give the simulator an argument named rng, and draw from the NumPy gen
 _SEEDS_ITSELF = f"so every call repeats the same noise. Remove the seeding: mtsinfer does it. {USE_RNG}"
 _NOISELESS = (
     "The simulator repeats its output at the same parameters: it has no noise, or seeds itself with a "
-    "constant, and either can make a posterior far too narrow. It needs the model's noise, measurement "
-    f"error included. {USE_RNG}"
+    "constant, and either can make a posterior far too narrow. If it has no noise, say how the data were "
+    f'measured, as with noise="normal". Otherwise it needs all the model\'s noise. {USE_RNG}'
 )
 # A first look is at two calls of a few rows, and may suspect honest noise. These confirm it.
 _CALLS, _ROWS = 3, 16

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtsinfer.api.loading import load
 from mtsinfer.decisions import optimize
 from mtsinfer.decisions.examples.kitchen import KitchenCost
 from mtsinfer.report.folder import write_summary
-from mtsinfer.results.loading import load
 from mtsinfer.seeding import seeded
 
 _LOWER, _UPPER = 1.0, 5.0

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
 import torch
 from scipy import stats
 from torch import Tensor
@@ -37,18 +38,17 @@ def _shared(
 
 
 def simulate_garch(theta: Tensor, steps: int = 200) -> Tensor:
-    """A run fails where α₁ + β₁ ≥ 1, which the prior rules out."""
     mean, floor, reaction, memory = theta.unbind(-1)
     variance, shocks = torch.full_like(mean, 0.25), []
     for noise in torch.randn(steps, len(theta)):
         shocks.append(variance.sqrt() * noise)
         variance = floor + reaction * shocks[-1] ** 2 + memory * variance
-    return (mean + torch.stack(shocks)).where(reaction + memory < 1, torch.nan).T
+    return (mean + torch.stack(shocks)).T
 
 
 def garch() -> Problem:
     prior = {"mu": Uniform(0, 10), "alpha0": Uniform(0, 6), "alpha1": Uniform(0, 1), "beta1": Uniform(0, 1)}
-    return _shared("garch", simulate_garch, prior)
+    return _shared("garch", simulate_garch, prior, constraint=lambda alpha1, beta1: alpha1 + beta1 < 1)
 
 
 def arma() -> Problem:
@@ -119,13 +119,41 @@ def kid_scores() -> Problem:
 
 def normal_mixture() -> Problem:
     def simulator(theta: Tensor) -> Tensor:
-        """A run fails where the means are out of order, which the prior rules out."""
         first = torch.rand(len(theta), 1) < theta[:, 4:]
         draws = theta[:, :2] + theta[:, 2:4] * torch.randn(len(theta), 2)
-        return draws[:, :1].where(first, draws[:, 1:]).where(theta[:, :1] < theta[:, 1:2], torch.nan)
+        return draws[:, :1].where(first, draws[:, 1:])
 
     prior = [Normal(0, 2), Normal(0, 2), HalfNormal(2), HalfNormal(2), Beta(5, 5)]
-    return _shared("normal_mixture", simulator, prior, 200_000)
+    return _shared(
+        "normal_mixture", simulator, prior, 200_000, constraint=lambda theta: theta[:, 0] < theta[:, 1]
+    )
 
 
-SHARED = (queue_log, garch, arma, hmm, lynx_hare, volatility, brightness, kid_scores, normal_mixture)
+def eight_schools() -> Problem:
+    table = pd.read_csv(tasks.data_file("posteriors/eight_schools/1/observation.csv"))
+    errors = torch.tensor(table["standard_error"].to_numpy(), dtype=torch.float32)
+    prior = {
+        "mu": Normal(0, 5),
+        "tau": HalfCauchy(5),
+        "effect": lambda mu, tau: Normal(mu[:, None].expand(-1, 8), tau[:, None]),
+    }
+    return Problem(
+        lambda theta: Normal(theta[:, 2:], errors).sample(),
+        prior,
+        table["estimate"].to_numpy(),
+        lambda: tasks.reference("eight_schools", 1),
+    )
+
+
+SHARED = (
+    queue_log,
+    garch,
+    arma,
+    hmm,
+    lynx_hare,
+    volatility,
+    brightness,
+    kid_scores,
+    normal_mixture,
+    eight_schools,
+)

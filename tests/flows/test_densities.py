@@ -10,9 +10,9 @@ from mtsinfer.flows.baseline import Baseline
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import MixtureFlow, Shape
 from mtsinfer.flows.mixture import Mixture, fit_mixture
-from mtsinfer.neural.importance import Target
 from mtsinfer.priors import as_prior
 from mtsinfer.priors.support import Support
+from mtsinfer.sampling.importance import Target
 
 MIXTURE = Mixture(
     torch.tensor([0.3, 0.7]).double().log(),

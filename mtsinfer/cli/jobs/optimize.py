@@ -6,12 +6,12 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from mtsinfer.api.loading import load
 from mtsinfer.cli import build, deciding
 from mtsinfer.cli.messages import describe
 from mtsinfer.cli.usage import refuse_unknown_settings
 from mtsinfer.decisions import Levels, optimize
 from mtsinfer.errors import InputError
-from mtsinfer.results.loading import load
 
 _PASSED_ON = ("bounds", "simplex", "integer", "limits", "alternatives", "start", "confidence")
 

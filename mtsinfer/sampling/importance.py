@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtsinfer.flows.mixture import Mixture, fit_mixture, parameters_per_component
-from mtsinfer.neural.region import Region, free_log_prior
+from mtsinfer.flows.mixture import Mixture, affordable_components, effective_size, fit_mixture
 from mtsinfer.priors import Prior
+from mtsinfer.sampling.region import Region, free_log_prior
 
 # Draws from the prior find modes that the mixture has lost, and widened ones its tails.
 _FROM_PRIOR, _WIDENED = 1 / 8, 1 / 8
@@ -44,7 +44,7 @@ class Target:
     def draw(self, mixture: Mixture | None, count: int, power: float) -> Draws:
         """Weighted draws that come mostly from ``mixture``, or without one from the prior."""
         from_prior = count if mixture is None else round(count * _FROM_PRIOR)
-        free = self.prior.support.unconstrain(self.prior.sample(from_prior))
+        free = self.prior.support.scatter(self.prior.sample(from_prior))
         if mixture is None:
             log_prior, log_target = self._log_densities(free, power)
             return Draws(free, (log_target - log_prior).nan_to_num(-1e30, -1e30, -1e30))
@@ -78,14 +78,6 @@ class Target:
         theta, log_prior = free_log_prior(self.prior, free)
         log_target = log_prior + power * self.log_likelihood(theta).nan_to_num(-1e30, -1e30, -1e30)
         return log_prior, log_target - self.region.discount(free, log_prior) if self.region else log_target
-
-
-def effective_size(weights: Tensor) -> float:
-    return float(weights.sum().square() / weights.square().sum())
-
-
-def affordable_components(weights: Tensor, dim: int, most: int) -> int:
-    return max(1, min(most, int(effective_size(weights) / (3 * parameters_per_component(dim) + 20))))
 
 
 def _bearable_step(log_weights: Tensor) -> float:

@@ -1,0 +1,26 @@
+"""Opening a saved result."""
+
+from typing import Any
+
+from mtsinfer import storage
+from mtsinfer.results import decision, estimate, posterior
+
+_RESULTS: dict[str, Any] = {
+    posterior.KIND: posterior.Posterior,
+    estimate.KIND: estimate.Estimate,
+    decision.KIND: decision.Decision,
+}
+# A likelihood trains posteriors, and so needs Lightning. It is imported only to open one.
+_LIKELIHOOD = {"likelihood": 1}
+
+
+def load(path: storage.PathLike) -> Any:
+    """Open a saved posterior, estimate, decision or likelihood. No code of the user's or pickle is needed."""
+    stored = storage.read(
+        path, {each.KIND: each.VERSION for each in (posterior, estimate, decision)} | _LIKELIHOOD
+    )
+    if stored.kind in _LIKELIHOOD:
+        from mtsinfer.neural.learned import LearnedLikelihood
+
+        return LearnedLikelihood.from_stored(stored)
+    return _RESULTS[stored.kind].from_stored(stored)

@@ -1,0 +1,107 @@
+"""The two halves of a round on their own: learning over the whole prior, and answering for one data set."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtsinfer.diagnostics.verdicts import Check
+from mtsinfer.neural.default import DefaultRound
+from mtsinfer.neural.likelihood import Likelihood
+from mtsinfer.neural.round import Block
+from mtsinfer.neural.state import Runs
+from mtsinfer.neural.symmetry import Pooling
+
+# The whole prior has more to learn than one posterior's surroundings, and is learned only once.
+_WHOLE_PRIOR = 4.0
+# Fewer runs than this near a posterior leave its likelihood to be guessed from elsewhere.
+_LEAST_NEAR = 20
+# The data are compared with this many draws of the likelihood, or with as many as have _MOST_VALUES.
+_PREDICTIVE, _LEAST_PREDICTIVE, _MOST_VALUES = 2000, 200, 40_000
+
+
+class LearningRound(DefaultRound):
+    """Trains the likelihood on all runs alike. Its ``data`` are some of those runs."""
+
+    @property
+    def work(self) -> float:
+        return super().work * (_WHOLE_PRIOR if self.last else 1)
+
+    def slow(self) -> Iterator[Block]:
+        yield from ()
+
+    def central(self, theta: Tensor) -> Tensor:
+        return torch.ones(len(theta), dtype=torch.bool)
+
+
+class AnsweringRound(DefaultRound):
+    """Trains only the posterior, with the ``learned`` likelihood and its replicas, which follow it."""
+
+    def __init__(self, *arguments: Any, kind: str, learned: list[Likelihood], **keywords: Any) -> None:
+        self._kind, self._learned = kind, learned
+        super().__init__(*arguments, **keywords)
+        self.replicas = [each.observing(self.data) for each in learned[1:]]
+
+    @property
+    def work(self) -> float:
+        return self.settings.effort
+
+    def kinds(self) -> list[str]:
+        return [self._kind]
+
+    def warm(self, name: str) -> Likelihood:
+        return self._learned[0].observing(self.data)
+
+    def fast(self) -> Iterator[Block]:
+        yield from ()
+
+    def replicate(self) -> None:
+        """The replicas were trained with the likelihood."""
+
+    def unsettled(self, theta: Tensor) -> Tensor:
+        return torch.zeros_like(theta[:, 0])
+
+    def symmetries(self) -> list[Pooling]:
+        return []
+
+    def near(self, free: Tensor, log_q: Tensor) -> Tensor:
+        # Many observations make a posterior so narrow that it holds no run, though those around it teach.
+        tempered: Any = self.state.tempered
+        if len(self.data.values) == 1 and self._kind == "columns":
+            return super().near(free, log_q)
+        return self.runs_within(tempered, tempered.log_prob(tempered.sample(len(free))))
+
+    def predictive(self, free: Tensor) -> Runs:
+        count = max(min(_PREDICTIVE, _MOST_VALUES // self.data.values.shape[1]), _LEAST_PREDICTIVE)
+        theta, context = self.prior.support.constrain(free[:count])[0], self.data.context
+        context = (
+            None
+            if context is None
+            else context[torch.randperm(max(count, len(context)))[:count] % len(context)]
+        )
+        return Runs(theta, self.likelihood.sample(theta, context), context)
+
+    def further_checks(self, near: Tensor) -> list[Check]:
+        name, measure, count = "coverage", "training runs near the posterior", int(near.sum())
+        trained, context = self.state.runs.context, self.data.context
+        remedy = "Pass it to fit_posterior as likelihood=, to simulate for these data."
+        if trained is not None and context is not None:
+            low, high = trained.aminmax(dim=0)
+            margin = 0.05 * (high - low) + 1e-6 * high.abs()
+            if outside := int(((context < low - margin) | (context > high + margin)).any(-1).sum()):
+                advice = (
+                    f"The context of {outside} observations is beyond what the likelihood was trained on."
+                )
+                return [Check(name, measure, count, "fail", f"{advice} {remedy}")]
+        if count < _LEAST_NEAR:
+            return [
+                Check(
+                    name,
+                    measure,
+                    count,
+                    "fail",
+                    f"The likelihood learned little where these data lie. {remedy}",
+                )
+            ]
+        return [Check(name, measure, count, "pass", "The likelihood was trained where these data lie.")]

@@ -1,0 +1,96 @@
+"""The likelihood of a simulator without noise: a learned mean under the measurement's known density."""
+
+import dataclasses
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from mtsinfer.errors import InputError
+from mtsinfer.flows.regression import Regression
+from mtsinfer.neural.coding import OutputCoding, nearest
+from mtsinfer.neural.columns import ColumnLikelihood
+from mtsinfer.neural.inputs import ContextCoding, ParameterCoding
+from mtsinfer.neural.likelihood import CHUNK, Form, Rows, pairs, with_gaps
+from mtsinfer.neural.scaling import Scaling
+from mtsinfer.neural.state import Runs
+from mtsinfer.observations.dataset import Dataset
+from mtsinfer.observations.measurement import Measurement
+from mtsinfer.priors import Prior
+
+# An output costs this share of what it would in a flow, where each has a pass of its own.
+_OUTPUT_COST = 0.1
+
+
+class EmulatedLikelihood(ColumnLikelihood):
+    """The emulator's own error adds to the noise, so the likelihood is wide wherever little is known."""
+
+    noise: Measurement
+
+    @classmethod
+    def fit(cls, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor) -> Self:
+        assert data.noise is not None
+        noise, width, weights = data.noise, data.values.shape[1], weights * runs.succeeded
+        if width % max(noise.sizes, 1):
+            raise InputError(
+                f"{noise.sizes} sizes of noise do not go into {width} outputs. Give one, or one for each."
+            )
+        near, dim = nearest(weights) & (weights > 0), prior.dim - noise.sizes
+        own = ParameterCoding.fit(
+            runs.theta[near, :dim], prior.support[range(dim)], runs.outputs, near, False
+        )
+        parameters = dataclasses.replace(
+            own, varying=torch.cat([own.varying, own.varying.new_zeros(noise.sizes)])
+        )
+        scaling = Scaling.fit(noise.link(runs.outputs[near]))
+        coding = OutputCoding(torch.arange(width), torch.empty(0), False, scaling, {}, torch.zeros(width))
+        seen, sizes = torch.ones(1, width, dtype=torch.bool), (len(data.values), not runs.succeeded.all())
+        likelihood = cls(Regression, Form(parameters, ContextCoding.fit(data.context), coding, seen, *sizes))
+        likelihood.noise, likelihood.passes = noise, 1 + _OUTPUT_COST * width
+        likelihood.start(runs, weights)
+        return likelihood.observing(data)
+
+    def rows(self, runs: Runs, patterns: Tensor) -> Rows:
+        context = torch.cat(
+            [self.form.parameters(runs.theta), self.form.context(runs.context, len(runs))], -1
+        )
+        return Rows(context, with_gaps(self.coding(self.noise.link(runs.outputs)), self.form.seen))
+
+    def observe(self) -> None:
+        self._context = self.form.context(self.data.context, 1)
+        self._context = self._context if self._context.shape[1] else self._context[:1]
+        self.cost = self.passes * len(self.data.values)
+        self.at_once = max(int(CHUNK / self.cost), 1)
+
+    def observed_log_prob(self, scaled: Tensor, theta: Tensor) -> Tensor:
+        scores, errors = (
+            each.cpu().double() for each in self.flow(pairs(scaled, self.placed(self._context)))
+        )
+        linked, inverse = self.coding.scaling.inverse(scores.clamp(-30, 30)), self.coding.scaling.inverse
+        doubt = (inverse((scores + errors).clamp(-30, 31)) - linked).square()
+        return self.total(linked, doubt, theta)
+
+    def total(self, linked: Tensor, doubt: Tensor | float, theta: Tensor) -> Tensor:
+        """The log likelihood of the data at each ``theta``, from the links ``(n, N or 1, k)`` of its means."""
+        values = self.data.values
+        cells = self.noise.log_prob(values.nan_to_num(1.0), linked, doubt, theta[:, None])
+        return cells.where(values.isfinite(), 0.0).sum((1, 2))
+
+    def measured(self, runs: Runs) -> Runs:
+        return dataclasses.replace(runs, outputs=self.noise.measured(runs.outputs, runs.theta))
+
+    def log_slope(self, outputs: Tensor) -> Tensor:
+        return torch.zeros_like(outputs[:, 0])
+
+    def measure(self) -> tuple[int, float]:
+        return int(self.data.values.isfinite().sum()), 0.0
+
+    def errors(self, runs: Runs) -> Tensor:
+        """``(n, k)``: by how many nats the emulator's miss at each run changes one observation's density."""
+        scores = self.flow(self.placed(self.rows(runs, self.patterns(len(runs))).context))[0].cpu().double()
+        observed, true = self.noise.measured(runs.outputs, runs.theta), self.noise.link(runs.outputs)
+        densities = [
+            self.noise.log_prob(observed, each, 0.0, runs.theta)
+            for each in (self.coding.scaling.inverse(scores), true)
+        ]
+        return densities[0] - densities[1]

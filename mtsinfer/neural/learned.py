@@ -1,0 +1,283 @@
+"""A likelihood that was learned over the whole prior, what can be asked of it, and its file."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtsinfer import storage
+from mtsinfer.errors import InputError
+from mtsinfer.fitting.job import Job
+from mtsinfer.flows.maf import MixtureFlow
+from mtsinfer.neural.cells import Cells
+from mtsinfer.neural.coding import OutputCoding
+from mtsinfer.neural.history import History
+from mtsinfer.neural.inputs import ContextCoding, ParameterCoding
+from mtsinfer.neural.likelihood import Form, Likelihood
+from mtsinfer.neural.plan import Stage, told_plan
+from mtsinfer.neural.round import LIKELIHOODS
+from mtsinfer.neural.rounds import Inheritance, Rounds, function_name
+from mtsinfer.neural.scaling import Scaling
+from mtsinfer.neural.settings import Neural
+from mtsinfer.neural.state import NeuralState, Runs
+from mtsinfer.neural.steps import StepCoding
+from mtsinfer.observations.given import context_rows
+from mtsinfer.priors import Prior, as_prior
+from mtsinfer.priors.support import Levels, Support
+from mtsinfer.results.posterior import Posterior
+from mtsinfer.sampling.fence import Fence
+from mtsinfer.sampling.stored_prior import StoredPrior, Tables
+from mtsinfer.seeding import seeded
+
+KIND, VERSION = "likelihood", 1
+# A prior is wider than the trained one where over _STRAYS of _COMPARED draws are not allowed by that one,
+# or _BEYOND times as many lie beyond all runs, or a parameter's central 80% is _WIDER times as long.
+_COMPARED, _STRAYS, _BEYOND, _WIDER = 4000, 0.005, 4, 1.25
+# Draws are made for this many values at a time, which bounds their memory.
+_DRAWN_VALUES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape and the names of a run's outputs and context. It stands for the simulator in reading data."""
+
+    width: int
+    run_shape: list[int] | None
+    output_names: list[str]
+    context_names: list[str]
+    context_by_step: bool
+    summary: str | None
+
+
+_PARTS = (Form, ParameterCoding, ContextCoding, OutputCoding, StepCoding, History, Scaling, Cells)
+_STORED = (*_PARTS, Layout, Runs, StoredPrior, Tables, Fence, Support, Levels)
+
+
+class LearnedLikelihood:
+    """The density p(y | θ) of one run's output, as :func:`mtsinfer.fit_likelihood` returns it.
+
+    Attributes:
+        names: the parameters' names, in the order of θ's columns.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        models: list[Likelihood],
+        prior: Prior | StoredPrior,
+        state: NeuralState,
+        layout: Layout,
+        settings: dict[str, Any],
+    ) -> None:
+        self._kind, self._models = kind, [model.requires_grad_(False) for model in models]
+        self._stored_prior = prior if isinstance(prior, StoredPrior) else None
+        self._prior = prior.prior() if isinstance(prior, StoredPrior) else prior
+        self._runs, self._failures, self._layout, self._settings = (
+            state.runs,
+            state.failures,
+            layout,
+            settings,
+        )
+        self.names = list(prior.names)
+
+    def posterior(
+        self,
+        observed: Any,
+        *,
+        prior: Any = None,
+        constraint: Callable[..., Any] | None = None,
+        context: Any = None,
+        missing: str | None = None,
+        summary: Callable[..., Any] | None = None,
+        seed: int = 0,
+    ) -> Posterior:
+        """The checked posterior of one data set, without simulating. The arguments are ``fit_posterior``'s.
+
+        Data with gaps take longer, since the networks are trained again for them from the stored runs.
+
+        Args:
+            prior: replaces the prior of the training, and must be no wider.
+            summary: the function of the training, which a saved likelihood does not hold.
+        """
+        job = Job(
+            simulator=SimpleNamespace(**vars(self._layout)),
+            observed=observed,
+            context=context,
+            missing=missing,
+            method="neural",
+            settings=Neural(),
+            seed=seed,
+            running={"summary": summary or self._summary},
+            progress=False,
+        )
+        chosen = (
+            self._prior.constrained(constraint) if prior is None else as_prior(prior, self.names, constraint)
+        )
+        rounds = Rounds(job, chosen, NeuralState.empty(chosen.dim))
+        rounds.inherit(self._inheritance(job, chosen))
+        if prior is None and self._stored_prior is not None and self._stored_prior.tables is None:
+            note = "The prior is a smooth copy of the one in training. Give that one as prior= to have it exactly."
+            rounds.data = rounds.data._replace(notes=(*rounds.data.notes, note))
+        return rounds.run([Stage(0, checks=0)] if rounds.learned else told_plan(0))
+
+    def log_prob(self, outputs: Any, theta: Any, context: Any = None) -> Tensor:
+        """The log densities ``(B,)`` of ``outputs`` in their own units. They are differentiable in ``theta``.
+
+        Args:
+            outputs: ``(B, k)`` or ``(B, T, m)``, after any summary. One output serves all rows of ``theta``.
+            theta: ``(B, d)``, or one vector for all outputs.
+            context: likewise, if the training had one.
+        """
+        points, width = self._points(theta), self._layout.width
+        values = _tensor(outputs, "outputs").detach()
+        if values.numel() % width or (values.ndim > 1 and width not in (values[0].numel(), values.numel())):
+            raise InputError(f"outputs has shape {tuple(values.shape)}. Give rows of {width} values.")
+        if not values.isfinite().all():
+            raise InputError(
+                'outputs has missing or infinite values. Only posterior(missing="ignore") takes gaps.'
+            )
+        runs, model = Runs(*self._aligned([points, values.reshape(-1, width)], context)), self._models[0]
+        size = max(_DRAWN_VALUES // width, 1)
+        pieces = [runs[start : start + size] for start in range(0, max(len(runs), 1), size)]
+        density = torch.cat(
+            [model.log_prob(model.encode(each)) + model.log_slope(each.outputs) for each in pieces]
+        )
+        return density.to(
+            theta.dtype if isinstance(theta, Tensor) and theta.is_floating_point() else torch.float64
+        )
+
+    def sample(self, theta: Any, context: Any = None) -> Tensor:
+        """One output for each row of ``theta``, from torch's random state and in the shape of the simulator's.
+
+        These are runs that succeed. With the same random state, they change smoothly with θ.
+        """
+        (points, conditions), layout = self._aligned([self._points(theta).detach()], context), self._layout
+        size = max(_DRAWN_VALUES // layout.width, 1)
+        pieces = [
+            self._models[0].sample(
+                points[start : start + size], None if conditions is None else conditions[start : start + size]
+            )
+            for start in range(0, len(points), size)
+        ]
+        shape = layout.run_shape if layout.run_shape and layout.summary is None else [layout.width]
+        outputs = torch.cat(pieces or [points.new_empty(0, layout.width)]).reshape(len(points), *shape)
+        return outputs.to(
+            theta.dtype if isinstance(theta, Tensor) and theta.is_floating_point() else torch.float64
+        )
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write one safetensors file, with the networks and the runs, which :func:`mtsinfer.load` opens."""
+        parts = {
+            "form": self._models[0].form,
+            "models": [model.fitted() for model in self._models],
+            "prior": self._stored_prior or StoredPrior.of(self._prior),
+            "runs": self._runs,
+            "layout": self._layout,
+        }
+        tensors: dict[str, Tensor] = {}
+        fields = {"kind": self._kind, "failures": self._failures, "settings": self._settings}
+        storage.write(path, KIND, VERSION, tensors, {**fields, "parts": storage.flattened(parts, tensors)})
+
+    @classmethod
+    def from_stored(cls, stored: storage.Stored) -> Self:
+        fields, parts = stored.fields, storage.rebuilt(stored.fields["parts"], stored.tensors, _STORED)
+        with seeded(0):
+            models = [
+                LIKELIHOODS[fields["kind"]](MixtureFlow, parts["form"]).restored(each)
+                for each in parts["models"]
+            ]
+        state = NeuralState(parts["runs"], torch.empty(0), failures=Counter(fields["failures"]))
+        return cls(fields["kind"], models, parts["prior"], state, parts["layout"], fields["settings"])
+
+    def __repr__(self) -> str:
+        failed = f", of which {self._failures.total():,} failed" if self._failures.total() else ""
+        return (
+            f"A likelihood of {self._layout.width:,} outputs given {', '.join(self.names)}, "
+            f"learned from {len(self._runs):,} runs{failed}."
+        )
+
+    _summary: Callable[..., Any] | None = None
+
+    def _inheritance(self, job: Job, prior: Prior) -> Inheritance:
+        """What a fit of the ``job``'s data takes over. Raises if it is not what was learned."""
+        layout, given, summary = self._layout, job.observations, job.running.get("summary")
+        if layout.summary != (summary and function_name(summary)):
+            raise InputError(
+                f"The likelihood was learned with the summary {layout.summary}. Give the same as summary=."
+                if layout.summary
+                else "The likelihood was learned without a summary. Leave summary= out."
+            )
+        widths = [0 if each is None else each.shape[1] for each in (self._runs.context, given.context)]
+        if widths[0] != widths[1]:
+            raise InputError(
+                f"The likelihood was learned with {widths[0]} columns of context, and the data have {widths[1]}. "
+                "Give context= as in the training."
+            )
+        if prior is not self._prior:
+            with seeded(0, "compared"):
+                self._require_narrower(prior)
+        form = layout.width, layout.run_shape, layout.output_names
+        return Inheritance(self._runs, form, self._kind, self._models)
+
+    def _require_narrower(self, prior: Prior) -> None:
+        if prior.names != self.names:
+            raise InputError(f"The prior names {prior.names}, but the likelihood takes {self.names}.")
+        draws, trained = prior.sample(_COMPARED), self._runs.theta
+        low, high = trained.aminmax(dim=0)
+        slack = 1e-6 * (low.abs() + high.abs())
+        beyond = ((draws < low - slack) | (draws > high + slack)).double().mean(0)
+        new, old = (
+            each.quantile(each.new_tensor([0.1, 0.9]), dim=0).diff(dim=0)[0]
+            for each in (draws, self._prior.sample(_COMPARED))
+        )
+        wider = (beyond > _BEYOND * _STRAYS + 5 / len(trained)) | (
+            (new > _WIDER * old) & self._prior.support.continuous
+        )
+        if wider.any() or self._prior.allows(draws).double().mean() < 1 - _STRAYS:
+            where = f" in {', '.join(np.array(self.names)[wider.numpy()])}" if wider.any() else ""
+            raise InputError(
+                f"The prior is wider than the one that the likelihood was learned on{where}. Narrow it, keep "
+                "the constraint if there was one, or learn a likelihood on the wider prior."
+            )
+
+    def _points(self, theta: Any) -> Tensor:
+        points, dim = _tensor(theta, "theta"), len(self.names)
+        points = points.reshape(-1, 1) if dim == 1 and points.ndim < 2 else torch.atleast_2d(points)
+        if points.ndim != 2 or points.shape[1] != dim:
+            raise InputError(f"theta has shape {tuple(points.shape)}. Give rows of {', '.join(self.names)}.")
+        inside = self._prior.support.contains(points.detach(), slack=1e-6)
+        if not inside.all():
+            raise InputError(
+                f"theta={points[~inside][0].tolist()} is outside the prior's support, where nothing was "
+                "learned. Keep within it, or learn a likelihood on a wider prior."
+            )
+        return self._prior.support.round_inside(points, torch.float64)
+
+    def _aligned(self, parts: Sequence[Tensor], context: Any) -> list[Any]:
+        """``parts`` and then the context, all with the same number of rows."""
+        trained = self._runs.context
+        if (context is None) != (trained is None):
+            raise InputError("Give context= if the likelihood was learned with one, and only then.")
+        parts = [
+            *parts,
+            *([] if trained is None else [context_rows(context, trained, self._layout.context_names)]),
+        ]
+        if len(counts := {len(part) for part in parts} - {1}) > 1:
+            raise InputError(f"The arguments have {sorted(counts)} rows. Give each as many, or just one.")
+        return [*(part.expand(max(counts, default=1), -1) for part in parts), *[None] * (trained is None)]
+
+
+def _tensor(values: Any, name: str) -> Tensor:
+    try:
+        return (
+            values.cpu().double()
+            if isinstance(values, Tensor)
+            else torch.tensor(np.array(values, dtype=float))
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None

@@ -1,0 +1,97 @@
+"""Rounds that learn a likelihood over the whole prior, before there are any data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtsinfer import storage
+from mtsinfer.neural.amortized import LearningRound
+from mtsinfer.neural.learned import KIND, VERSION, Layout, LearnedLikelihood
+from mtsinfer.neural.plan import Stage
+from mtsinfer.neural.round import Round
+from mtsinfer.neural.rounds import Rounds
+from mtsinfer.neural.simulating import SimulatingRounds
+from mtsinfer.observations.dataset import Dataset
+
+# This many runs stand in for the data: enough to show the outputs' range, and to ask for the finest law.
+_EXAMPLES, _MOST_VALUES = 200, 200_000
+_FILE = "likelihood.safetensors"
+
+
+@dataclass
+class Design:
+    """What takes the place of the observations.
+
+    Attributes:
+        context: the rows of context that the runs are given in turn.
+        summary: the name of the function that reduces each run.
+    """
+
+    output_names: Sequence[str] = ()
+    context: Tensor | None = None
+    context_names: tuple[str, ...] = ()
+    context_by_step: bool = False
+    summary: str | None = None
+    numbers: Tensor = torch.zeros(0)  # noqa: RUF009
+
+    def shaped(self, width: int, run_shape: Sequence[int] | None, names: Sequence[str] | None) -> Dataset:
+        self.layout = Layout(
+            width,
+            run_shape and list(run_shape),
+            list(self.output_names or names or ()),
+            list(self.context_names),
+            self.context_by_step,
+            self.summary,
+        )
+        axes = [size for size in run_shape or () if size > 1]
+        channels = math.prod(axes[1:]) if self.summary is None and math.prod(axes) == width else 1
+        labels = [f"output_{index + 1}" for index in range(width)]
+        return Dataset(torch.empty(0, width), labels, None, self.context_names, channels)
+
+
+class LearningRounds(Rounds):
+    @staticmethod
+    def plan(budget: int) -> list[Stage]:
+        """A short round finds the kind of likelihood, and gives the long one its start."""
+        return [Stage(budget), Stage(0, checks=0)]
+
+    def propose(self, count: int, key: str = "", tempered: bool = True) -> Tensor:
+        return self.from_prior(count, key)
+
+    def new_round(self, last: bool) -> Round:
+        runs = self.state.runs
+        count = max(min(_EXAMPLES, _MOST_VALUES // runs.outputs.shape[1]), 1)
+        examples = runs[runs.succeeded.nonzero()[:count, 0]]
+        # Every condition is to be known, also one that is too rare to be among the examples.
+        context = (
+            None
+            if runs.context is None
+            else torch.cat([examples.context, torch.stack(runs.context.aminmax(dim=0))])[-len(examples) :]
+        )  # type: ignore[list-item]
+        data = self.data._replace(values=examples.outputs, context=context)
+        self.state.from_prior = len(runs)
+        return LearningRound(self.prior, data, self.state, self.job.settings, last=last)
+
+    def conclude(self, last: Round) -> Any:
+        design: Any = self.job.observations
+        models = [each.cpu() for each in (last.likelihood, *last.replicas)]
+        return LearnedLikelihood(last.chosen, models, self.prior, self.state, design.layout, self.described())
+
+    def deliver(self, result: Any) -> Any:
+        result._summary = self.job.running["summary"]
+        if self.job.path is not None:
+            result.save(self.job.path / _FILE)
+        return result
+
+
+class SimulatingLearningRounds(LearningRounds, SimulatingRounds):
+    def more_stages(self, budget: int) -> list[Stage]:
+        return self.plan(budget)
+
+    def stored(self) -> Any:
+        assert self.job.path is not None
+        return LearnedLikelihood.from_stored(storage.read(self.job.path / _FILE, {KIND: VERSION}))
