@@ -35,8 +35,8 @@ _LARGER = {
 
 
 def shared_problems() -> Iterator[tuple[str, Problem, int]]:
-    """204 fits: every benchmark case at five budgets and two seeds, and four longer data sets."""
-    for seed, budget, name, case in itertools.product((0, 1), _BUDGETS, tasks.TASKS, (1, 2, 3)):
+    """204 fits: the first six tasks' cases at five budgets and two seeds, and four longer data sets."""
+    for seed, budget, name, case in itertools.product((0, 1), _BUDGETS, list(tasks.TASKS)[:6], (1, 2, 3)):
         task, reference = tasks.TASKS[name], tasks.reference(name, case)
         problem = Problem(task.simulator, task.prior, tasks.observation(name, case), reference.clone, budget)
         yield name, problem, 10 * seed + case
@@ -88,8 +88,8 @@ def shared() -> None:
 
     rows, start = [], time.process_time()
     with (
-        mock.patch.object(rounds, "check_round", timed(rounds.check_round)),
-        mock.patch.object(Round, "_replicate", timed(Round._replicate)),
+        mock.patch.object(rounds, "conclude", timed(rounds.conclude)),
+        mock.patch.object(Round, "replicate", timed(Round.replicate)),
     ):
         for _, problem, seed in shared_problems():
             rows.append(measure(problem.fit(seed), problem.reference()))

@@ -55,7 +55,7 @@ class Regression(nn.Module):
         state = functional.silu(self.first(context))
         for layer in self.hidden:
             state = state + functional.silu(layer(state))
-        baseline = _terms(context)[:, : len(self.coefficients)] @ self.coefficients
+        baseline = _terms(context)[..., : len(self.coefficients)] @ self.coefficients
         errors = self.spread * self.error(state).clamp(-8, 12).exp() + _LEAST_ERROR
         return baseline + self.spread * self.mean(state), errors
 
@@ -73,6 +73,8 @@ class Regression(nn.Module):
 
 
 def _terms(context: Tensor) -> Tensor:
-    left, right = torch.tril_indices(context.shape[1], context.shape[1])
+    left, right = torch.tril_indices(context.shape[-1], context.shape[-1])
     factors = context.clamp(-_LARGEST_FACTOR, _LARGEST_FACTOR)
-    return torch.cat([torch.ones_like(context[:, :1]), context, factors[:, left] * factors[:, right]], -1)
+    return torch.cat(
+        [torch.ones_like(context[..., :1]), context, factors[..., left] * factors[..., right]], -1
+    )

@@ -9,7 +9,7 @@ from torch import Tensor
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.likelihood import Likelihood
-from mtsinfer.neural.round import Block
+from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.state import Runs
 from mtsinfer.neural.symmetry import Pooling
 
@@ -18,7 +18,7 @@ _WHOLE_PRIOR = 4.0
 # Fewer runs than this near a posterior leave its likelihood to be guessed from elsewhere.
 _LEAST_NEAR = 20
 # The data are compared with this many draws of the likelihood, or with as many as have _MOST_VALUES.
-_PREDICTIVE, _LEAST_PREDICTIVE, _MOST_VALUES = 2000, 200, 40_000
+_PREDICTIVE, _LEAST_PREDICTIVE, _MOST_VALUES = 2000, 200, 10_000
 
 
 class LearningRound(DefaultRound):
@@ -30,6 +30,9 @@ class LearningRound(DefaultRound):
 
     def slow(self) -> Iterator[Block]:
         yield from ()
+
+    def idle_outputs(self) -> Tensor:
+        return Round.idle_outputs(self)
 
     def central(self, theta: Tensor) -> Tensor:
         return torch.ones(len(theta), dtype=torch.bool)
@@ -49,6 +52,9 @@ class AnsweringRound(DefaultRound):
 
     def kinds(self) -> list[str]:
         return [self._kind]
+
+    def idle_outputs(self) -> Tensor:
+        return Round.idle_outputs(self)
 
     def warm(self, name: str) -> Likelihood:
         return self._learned[0].observing(self.data)

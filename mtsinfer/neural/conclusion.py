@@ -24,7 +24,7 @@ def conclude(last: Round, settings: dict[str, Any]) -> Posterior:
     draws = weigh(last, density)
     predictive, diagnostics, mc_error = check_round(last, draws)
     record = FitRecord.of(
-        last.data,
+        last.data._replace(notes=(*last.data.notes, *_screened(last))),
         predictive.outputs,
         predictive.context,
         traces=dict(state.traces),
@@ -40,8 +40,20 @@ def conclude(last: Round, settings: dict[str, Any]) -> Posterior:
     return Posterior(density, prior.names, prior.dtype, record, mc_error, mode, evidence)
 
 
+def _screened(last: Round) -> list[str]:
+    if not last.idle.any():
+        return []
+    useful = [name for name, idle in zip(last.data.names, last.idle, strict=True) if not idle]
+    return [
+        f"{int(last.idle.sum())} outputs showed no effect of the parameters, and were left out. The information "
+        f'is in {", ".join(useful)}. The option likelihood="columns" keeps them all, as the evidence needs.'
+    ]
+
+
 def _evidence(last: Round, draws: Weighted, log_weights: Tensor) -> Evidence:
-    """The mean importance weight, in the data's own units."""
+    """The mean importance weight, in the data's own units. Where outputs were left out, it is unknown."""
+    if last.idle.any():
+        return Evidence()
     likelihood, count = last.likelihood, len(log_weights)
     log_value = log_weights.logsumexp(0) - math.log(count) + likelihood.log_slope(last.data.values).sum()
     replicas = draws.changes.nan_to_num(-1e30).logsumexp(1) - math.log(draws.changes.shape[1])

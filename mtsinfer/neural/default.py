@@ -15,6 +15,7 @@ from mtsinfer.neural.fast import train_likelihood
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.mirrors import candidate_mirrors
 from mtsinfer.neural.round import Block, Round
+from mtsinfer.neural.screening import idle_outputs
 from mtsinfer.neural.slow import train_posterior, weighted_draws
 from mtsinfer.neural.soap import Soap
 from mtsinfer.neural.symmetry import Pooling, RowWise, find_poolings
@@ -33,6 +34,8 @@ _MOST_COLUMNS = 500
 # The two kinds are compared on this many held-out runs. In nats for each run, the columns are given up at
 # once where they are _FAR_BEHIND, and after _TRIAL_ROUNDS either kind is where it is _BEHIND.
 _COMPARED, _FAR_BEHIND, _BEHIND, _TRIAL_ROUNDS = 200, 5.0, 0.5, 3
+# With few runs, networks that start differently end differently, and this many are pooled.
+_MEMBERS = 3
 
 
 class DefaultRound(Round):
@@ -63,11 +66,23 @@ class DefaultRound(Round):
             return [self.settings.likelihood]
         possible = {
             "columns": self.data.values.shape[1] <= _MOST_COLUMNS or self.data.steps < LEAST_STEPS,
-            "series": self.data.steps >= LEAST_STEPS,
+            "series": self.data.steps >= LEAST_STEPS and not self.idle.any(),
         }
         left = {key.partition(".")[0] for key in self.state.weights}
         kinds = [name for name in possible if possible[name]]
         return [name for name in kinds if name in left] or kinds
+
+    def idle_outputs(self) -> Tensor:
+        screened = self.settings.likelihood == "auto" and not self.data.noise
+        idle = idle_outputs(self.state.runs) if screened else super().idle_outputs()
+        return idle & self.data.values[:, ~idle].isfinite().any()
+
+    def names(self) -> list[str]:
+        kinds = self.kinds()
+        return kinds + [
+            f"{kinds[0]}_{index + 1}"
+            for index in range(1, _MEMBERS if self.few and kinds == ["columns"] else 1)
+        ]
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         fast = [Soap(each.parameters(), each.weight_decay) for each in self.candidates.values()]
@@ -80,7 +95,8 @@ class DefaultRound(Round):
             # Outputs that never varied leave nothing to learn.
             if self.likelihood.informative or self.likelihood.form.can_fail:
                 yield from train_likelihood(self, self.work, halfway)
-        if len(self.candidates) > 1:
+        self.chosen = self._names[0]
+        if len(self.kinds()) > 1:
             self._choose()
 
     @torch.no_grad()
@@ -94,18 +110,20 @@ class DefaultRound(Round):
             each.log_prob(each.encode(tested)) + each.log_slope(tested.outputs) for each in kinds
         )
         lead = float((series - columns).median())
+        if __import__("os").environ.get("LEAD"):
+            print(lead)
         self.chosen = "series" if lead > 0 else "columns"
         if lead > _FAR_BEHIND or (abs(lead) > _BEHIND and len(self.state.trained_on) >= _TRIAL_ROUNDS):
             del self.candidates["columns" if lead > 0 else "series"]
 
     def slow(self) -> Iterator[Block]:
         self.poolings = self.symmetries()
-        cost = self.likelihood.cost * 2 ** len(self.poolings)
+        cost = self.likelihood.cost * len(self.members) * 2 ** len(self.poolings)
         draws, power = weighted_draws(self, self.work, cost, self.unsettled)
         yield from train_posterior(self, draws, self.work, {"likelihood_power": power})
 
-    def target_of(self, likelihood: Likelihood) -> Target:
-        log_likelihood: RowWise = likelihood.log_likelihood
+    def target_of(self, *members: Likelihood) -> Target:
+        log_likelihood: RowWise = super().target_of(*members).log_likelihood
         for pooling in self.poolings:
             log_likelihood = pooling.applied_to(log_likelihood, len(self.data.values))
         return Target(self.prior, log_likelihood, self.region)

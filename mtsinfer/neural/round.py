@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,13 @@ _FAR = 0.002
 _REPLICAS, _REPLICA_SHARE, _LEAST_REPLICA_STEPS = 3, 0.08, 20
 
 
+def pooled(members: Sequence[Likelihood], theta: Tensor) -> Tensor:
+    """The log of the members' mean likelihood. It is high wherever one of them is, so no doubt is lost."""
+    return torch.stack([member.log_likelihood(theta) for member in members]).logsumexp(0) - math.log(
+        len(members)
+    )
+
+
 class Round(LightningModule):
     """Trains the likelihood and then the posterior on the simulations so far, and leaves both in ``state``.
 
@@ -49,19 +56,22 @@ class Round(LightningModule):
 
     Args:
         last: whether this round's posterior is the answer.
+        few: whether the whole fit has so few runs that computation should make up for them.
     """
 
     flow_class: type[LikelihoodFlow]
 
-    def __init__(self, prior: Prior, data: Dataset, state: NeuralState, settings: Any, last: bool) -> None:
+    def __init__(
+        self, prior: Prior, data: Dataset, state: NeuralState, settings: Any, last: bool, few: bool = False
+    ) -> None:
         super().__init__()
-        self.automatic_optimization = False
+        self.automatic_optimization, self.few = False, few
         self.prior, self.data, self.state, self.settings, self.last = prior, data, state, settings, last
         # What this round's runs were drawn from.
         self._proposals = [copy.deepcopy(each) for each in (state.posterior, state.tempered) if each and last]
         state.posterior = state.posterior or self.first_posterior()
-        self.weights = self.training_weights()
-        self.candidates = nn.ModuleDict({name: self.warm(name) for name in self.kinds()})
+        self.weights, self.idle = self.training_weights(), self.idle_outputs()
+        self.candidates = nn.ModuleDict({name: self.warm(name) for name in self.names()})
         self._names = list(self.candidates)
         self.chosen = self._names[0]
         self.schedules = dict.fromkeys(self.candidates, Schedule(0, 0, 0.0))
@@ -83,11 +93,20 @@ class Round(LightningModule):
 
     @property
     def target(self) -> Target:
-        return self.target_of(self.likelihood)
+        return self.target_of(*self.members)
 
-    def target_of(self, likelihood: Likelihood) -> Target:
+    @property
+    def modelled(self) -> Dataset:
+        return self.data._replace(values=self.data.values.masked_fill(self.idle, torch.nan))
+
+    @property
+    def members(self) -> list[Any]:
+        """The likelihoods of the chosen kind, which differ only by the chances of their training."""
+        return [each for name, each in self.candidates.items() if name.partition("_")[0] == self.chosen]
+
+    def target_of(self, *members: Likelihood) -> Target:
         """Prior × likelihood."""
-        return Target(self.prior, likelihood.log_likelihood)
+        return Target(self.prior, partial(pooled, members))
 
     def log_proposal(self, free: Tensor) -> Tensor:
         """The log density from which the last round's runs were drawn."""
@@ -128,6 +147,14 @@ class Round(LightningModule):
     def kinds(self) -> list[str]:
         """The kinds of likelihood to train, of which one is then ``chosen``."""
         return ["columns"]
+
+    def idle_outputs(self) -> Tensor:
+        """Marks the outputs that the likelihood leaves out."""
+        return torch.zeros(self.data.values.shape[1], dtype=torch.bool)
+
+    def names(self) -> list[str]:
+        """The likelihoods to train: each kind, and any further members of it as ``kind_2`` and so on."""
+        return self.kinds()
 
     def first_posterior(self) -> PosteriorFlow:
         raise NotImplementedError
@@ -199,7 +226,9 @@ class Round(LightningModule):
         """A likelihood with scales for this round's runs, and the last round's weights where they fit."""
         # Where two kinds are compared on the held-out runs, not even their scales may have seen those.
         weights = self.weights * ~held_out(len(self.weights)) if len(self.kinds()) > 1 else self.weights
-        likelihood = LIKELIHOODS[name].fit(self.flow_class, self.prior, self.data, self.state.runs, weights)
+        likelihood = LIKELIHOODS[name.partition("_")[0]].fit(
+            self.flow_class, self.prior, self.modelled, self.state.runs, weights
+        )
         own = likelihood.state_dict()
         earlier = {key: value for key, value in under(name, self.state.weights).items() if key in own}
         if all(value.shape == own[key].shape for key, value in earlier.items()):

@@ -14,7 +14,7 @@ from mtsinfer.neural.conclusion import conclude
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.paper import PaperRound, algorithm_3
-from mtsinfer.neural.plan import Stage
+from mtsinfer.neural.plan import Stage, has_few_runs
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.settings import PaperNeural
 from mtsinfer.neural.state import NeuralState, Runs
@@ -144,7 +144,12 @@ class Rounds:
         arguments = self.prior, self.data, self.state, self.job.settings, last
         if self.learned and not self.state.trained_on:
             return AnsweringRound(*arguments, kind=self.learned.kind, learned=self.learned.models)
-        return (PaperRound if isinstance(self.job.settings, PaperNeural) else DefaultRound)(*arguments)
+        few = has_few_runs(self.expected_runs(), self.job.settings)
+        return (PaperRound if isinstance(self.job.settings, PaperNeural) else DefaultRound)(*arguments, few)
+
+    def expected_runs(self) -> int:
+        """How many runs the fit will have in the end, as far as that is known."""
+        return max(self.job.budget + self.state.inherited, len(self.state.runs))
 
     def conclude(self, last: Round) -> Any:
         with seeded(self.job.seed, "checks"), torch.inference_mode(False):

@@ -25,6 +25,8 @@ _FITTED_ROWS, _PROFILE_VALUES, _LEAST_RUNS = 30_000, 2_000_000, 128
 _WINDOW = 150
 # Steps that are unlike the data count this little in training.
 _UNLIKE_WEIGHT = 0.05
+# The first steps may be unlike all others. They count up to _START_WEIGHT times, or _START_SHARE of a run each.
+_START_STEPS, _START_WEIGHT, _START_SHARE = 2, 8.0, 0.04
 # The memory runs fastest on this many series side by side. Coding is done for _CODED_VALUES at a time.
 _SIDE_BY_SIDE, _CODED_VALUES = 96, 100_000
 
@@ -105,6 +107,9 @@ class SeriesLikelihood(Likelihood):
                 runs[epochs.take(groups * count)], self.patterns(groups * count, shuffled=True)
             )
             rows.outputs[..., 3] *= self.placed(self._alike(rows)).clamp(min=_UNLIKE_WEIGHT)[:, None]
+            rows.outputs[: _START_STEPS * groups * count, :, 3] *= min(
+                1 + _START_SHARE * steps, _START_WEIGHT
+            )
             for group in zip(*(part.unflatten(0, (steps, -1)).split(count, 1) for part in rows), strict=True):
                 memory = Memory(count)
                 for context, outputs in zip(*(part.split(window) for part in group), strict=True):

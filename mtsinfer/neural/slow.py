@@ -23,6 +23,8 @@ _POWER = 0.3
 # The steps of a series call for less widening, and only beyond _SHORT steps: one law must serve them all,
 # and smoothing it over a wide range of θ biases it.
 _SHORT, _SERIES_POWER = 50, 0.35
+# With a known noise, the tempered posterior starts as if from _FIRST_CELLS values, and narrows over _WIDE_ROUNDS.
+_FIRST_CELLS, _WIDE_ROUNDS = 2.0, 4
 # In nats: how much the tempered log likelihood may still be changing, over the tempered posterior.
 _SETTLED = 0.5
 # The power falls only if that is exceeded by more than the noise of the draws, and never too far at once.
@@ -53,6 +55,10 @@ def weighted_draws(
     length = max(current.likelihood.rows_per_run / _SHORT, 1)
     tempering = _POWER / len(current.data.values) ** 0.5 / length**_SERIES_POWER
     count, power = max(round(_DRAWS * share), needed), 1.0
+    if current.data.noise and not current.last:
+        # An emulator is sure of a poor fit sooner than of a good one nearby, so it first looks widely.
+        first = min(_FIRST_CELLS / float(current.data.values.isfinite().sum()) / tempering, 1.0)
+        power = first ** max(1 - len(state.trained_on) / _WIDE_ROUNDS, 0)
     for retreat in range(_MOST_RETREATS + 1):
         state.tempered = target.approach(state.tempered, count, power * tempering)
         if current.last or retreat == _MOST_RETREATS:

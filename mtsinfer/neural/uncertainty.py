@@ -61,8 +61,11 @@ def weigh(fit: Round, density: Density) -> Weighted:
     free, log_q = density.free_draws(DRAWS)
     count = int(min(_MOST_DRAWS, max(_LEAST_DRAWS, _AFFORDABLE / fit.likelihood.cost)))
     heights = fit.target.log_density(free[: round(_MORE * count)])
+    own = (
+        heights[:count] if len(fit.members) == 1 else fit.target_of(fit.likelihood).log_density(free[:count])
+    )
     others = torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.replicas])
-    return Weighted(free, log_q, heights, others - heights[:count], fit.near(free, log_q))
+    return Weighted(free, log_q, heights, others - own, fit.near(free, log_q))
 
 
 @torch.no_grad()

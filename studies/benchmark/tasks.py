@@ -1,15 +1,15 @@
 """The benchmark's problems, and their observations and reference posteriors."""
 
-import os
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, LogNormal, MultivariateNormal, Uniform
 
-from mtsinfer import InputError, simulators
+from mtsinfer import simulators
+from studies.benchmark import models
+from studies.benchmark.data import data_file
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,15 @@ def _box(low: float, high: float, dim: int) -> Distribution:
 
 def _published(*scores: float) -> dict[int, float]:
     return dict(zip((10**3, 10**4, 10**5), scores, strict=True))
+
+
+def _smooth_prior() -> Distribution:
+    """An intercept, and nine coefficients whose second differences are small."""
+    steps = torch.eye(9) - torch.ones(8).diag(-1)
+    factor = steps @ steps + (torch.arange(9) / 9).sqrt().diag()
+    return MultivariateNormal(
+        torch.zeros(10), precision_matrix=torch.block_diag(torch.tensor([[0.5]]), factor.T @ factor)
+    )
 
 
 TASKS = {
@@ -44,6 +53,19 @@ TASKS = {
         _published(0.53, 0.51, 0.547),
     ),
     "food_queue": Task(simulators.FoodQueue(), _box(0.0, 15.0, 2), {}),
+    "gaussian_linear_uniform": Task(
+        simulators.GaussianLinear(), _box(-1.0, 1.0, 10), _published(0.631, 0.527, 0.507)
+    ),
+    "slcp_distractors": Task(models.SlcpDistractors(), _box(-3.0, 3.0, 5), _published(0.979, 0.931, 0.766)),
+    "lotka_volterra": Task(
+        models.LotkaVolterra(),
+        Independent(LogNormal(torch.tensor([-0.125, -3, -0.125, -3]), 0.5), 1),
+        _published(0.909, 0.58, 0.695),
+    ),
+    "bernoulli_glm": Task(models.BernoulliGlm(raw=False), _smooth_prior(), _published(0.634, 0.553, 0.522)),
+    "bernoulli_glm_raw": Task(
+        models.BernoulliGlm(raw=True), _smooth_prior(), _published(0.870, 0.658, 0.553)
+    ),
 }
 
 
@@ -53,13 +75,6 @@ def observation(task: str, case: int) -> Tensor:
 
 def reference(task: str, case: int) -> Tensor:
     return _read(task, case, "reference_posterior_samples.csv.bz2")
-
-
-def data_file(name: str) -> Path:
-    root = os.environ.get("MTSINFER_REFERENCE_DATA")
-    if not root or not Path(root, name).is_file():
-        raise InputError(f"Set MTSINFER_REFERENCE_DATA to the folder that holds {name}.")
-    return Path(root, name).resolve()
 
 
 def _read(task: str, case: int, name: str) -> Tensor:

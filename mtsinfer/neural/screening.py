@@ -1,0 +1,66 @@
+"""Finding the outputs that say nothing about θ, so that no training is spent on them."""
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from mtsinfer.neural.state import Runs
+
+# Leaving outputs out is worth its risk only among this many, and where at least _LEAST_SHARE of them go.
+_LEAST_OUTPUTS, _MOST_OUTPUTS, _LEAST_SHARE = 16, 500, 0.5
+_LEAST_RUNS, _MOST_RUNS = 100, 4000
+# The chance that one idle output is kept by accident, and the standard errors at which a pair is kept.
+_LEVEL, _PAIR = 0.001, 5.0
+# Many faint effects may add up. Their sum must lie within _TOGETHER standard deviations of _SHIFTS by chance.
+_SHIFTS, _TOGETHER = 20, 4.0
+
+
+def idle_outputs(runs: Runs) -> Tensor:
+    """Marks the outputs whose level, spread and correlations show no effect of θ or the context.
+
+    An output that is correlated with a useful one stays, since it tells that one's noise.
+    """
+    width, runs = runs.outputs.shape[1], runs[runs.succeeded]
+    none = torch.zeros(width, dtype=torch.bool)
+    if len(runs) < _LEAST_RUNS or not _LEAST_OUTPUTS <= width <= _MOST_OUTPUTS:
+        return none
+    runs = runs[:: 1 + len(runs) // _MOST_RUNS]
+    causes = _scores(runs.theta if runs.context is None else torch.cat([runs.theta, runs.context], -1))
+    causes = torch.cat([causes, _standardized(causes.abs())], -1)
+    causes = causes[:, causes.any(0)]
+    basis, outputs = torch.linalg.qr(causes).Q, _scores(runs.outputs)
+    views = torch.stack([outputs, _standardized(outputs.abs()), _standardized(outputs * outputs.roll(1, 1))])
+
+    def effects(shift: int) -> Tensor:
+        return (basis.roll(shift, 0).T @ views).square().sum((0, 1))
+
+    idle = effects(0) < stats.chi2.isf(_LEVEL, len(views) * basis.shape[1])
+    if idle.double().mean() < _LEAST_SHARE:
+        return none
+    for cause in causes.T:
+        idle &= ~_related(outputs, cause).any(0)
+    correlated = _related(outputs, torch.ones_like(causes[:, 0]))
+    while (tied := idle & correlated[~idle].any(0)).any():
+        idle &= ~tied
+    chance = torch.stack([effects(shift)[idle].sum() for shift in range(1, _SHIFTS + 1)])
+    faint = effects(0)[idle].sum() > chance.mean() + _TOGETHER * chance.std()
+    # A rare event shows no effect in few runs, and yet says much where it is observed.
+    idle &= (runs.outputs != runs.outputs.median(0).values).double().mean(0) > 0.25
+    return none if faint or idle.all() or idle.double().mean() < _LEAST_SHARE else idle
+
+
+def _related(outputs: Tensor, cause: Tensor) -> Tensor:
+    """``(k, k)``: whether the product of two outputs goes with ``cause``."""
+    weighted = outputs * cause[:, None]
+    ratios = weighted.T @ outputs / (weighted.square().T @ outputs.square()).sqrt().clamp(min=1e-12)
+    return ratios.fill_diagonal_(0).abs() > _PAIR
+
+
+def _scores(values: Tensor) -> Tensor:
+    ranks = torch.from_numpy(stats.rankdata(values.numpy(), axis=0))
+    return _standardized(torch.special.ndtri(ranks / (len(values) + 1))).float()
+
+
+def _standardized(values: Tensor) -> Tensor:
+    spread = values.std(0)
+    return (values - values.mean(0)) / spread.where(spread > 1e-6, torch.inf)
