@@ -101,7 +101,7 @@ def fit_record(
     finite = outputs.isfinite()
     predictive, context = outputs[finite, None], None if context is None else context[finite]
     diagnostics = Diagnostics([check_outputs(data, predictive, context), *checks])
-    chosen = {"estimator": estimator.name, "pivot": estimator.pivot.index, "iterations": len(module.history)}
+    chosen = {"estimator": estimator.name, "pivot": estimator.pivot.name, "iterations": len(module.history)}
     settings = {**job.described, "budget": job.budget, **chosen}
     return FitRecord.of(
         data,

@@ -106,7 +106,7 @@ class RecursionModule(LightningModule):
 
     def run(self, driver: Driver, folder: RunFolder, checkpoint: storage.Stored | None) -> None:
         problem = self.problem
-        if checkpoint is not None:
+        if checkpoint is not None and self._continues(checkpoint):
             self._restore(checkpoint)
         self._folder, self._saved_at = folder, -math.inf
         self._rows = self.recursion(self._schedule())
@@ -167,16 +167,24 @@ class RecursionModule(LightningModule):
                 return
             yield k, self._count
 
-    def _save(self) -> None:
-        problem = self.problem
-        tensors = storage.prefixed("tracker", self.tracker._asdict()) | {"history": torch.stack(self.history)}
+    def _tensors(self) -> dict[str, Tensor]:
+        tensors = storage.prefixed("tracker", self.tracker._asdict())
         for name in self.saved:
             value = getattr(self, name)
             tensors |= storage.prefixed(name, value) if isinstance(value, dict) else {name: value}
+        return tensors
+
+    def _save(self) -> None:
+        problem, tensors = self.problem, self._tensors() | {"history": torch.stack(self.history)}
         fields = {"spent": problem.model.spent, "work": self._work, "done": self._done}
         fields |= {"budget": problem.budget, "first_budget": problem.first_budget, "limit": problem.limit}
         self._folder.save_checkpoint(tensors, fields)
         self._saved_at = time.monotonic()
+
+    def _continues(self, checkpoint: storage.Stored) -> bool:
+        """False where another version's start chose other points to track, so that the run begins again."""
+        own, stored = self._tensors(), checkpoint.tensors
+        return all(own[name].shape == stored[name].shape for name in own.keys() & stored.keys())
 
     def _restore(self, checkpoint: storage.Stored) -> None:
         tensors, fields = checkpoint.tensors, checkpoint.fields

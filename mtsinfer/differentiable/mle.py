@@ -129,6 +129,8 @@ class MleModule(RecursionModule):
         spare = (self.problem.limit - self.problem.model.spent) // (20 * (len(self.theta) + 1))
         sparse = k in _REMEASURED_IF_SPARSE and self.tracker.fewest_draws < 10 * ENOUGH_DRAWS
         if (k in _REMEASURED or sparse) and spare >= 8:
+            # GLR's batches are cheap and large, but the curvature comes from the conditional estimator.
+            count = min(count, BATCH_WORK // self.problem.start.conditional.work(self.sample))
             count = power_of_two(min(max(count, 64 / self.problem.start.efficiency), spare), 8, 2048)
             self.information = self._measured(self.theta, count).information
 

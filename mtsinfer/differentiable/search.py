@@ -13,6 +13,30 @@ from mtsinfer.approximation.projections import Box
 LENGTHS = (1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 2.0, 5.0, 20.0)
 # A climb ends after so many steps, or where the next promises or gives less log-likelihood than this.
 _MOST_STEPS, _LEAST_PROMISE, _LEAST_GAIN = 60, 1e-3, 1e-4
+# Differences start at this share of θ, before any curvature is known, and one step widens them by at most the
+# second factor, since a flat spot would suggest any width.
+_FIRST_DIFFERENCE, _WIDENING = 1e-3, 1e3
+# How far towards a bound a move may go. Rescaling goes furthest, to reach a scale that is far too large.
+_CLIMB_REACH, _CROSSING_REACH, _RESCALING_REACH = 0.95, 0.9, 0.999
+
+# A plain guess lies this share of its room from a bound, and up to the second more: off the round values at
+# which a model may be degenerate, and short of the middle, so that the two ends do not cross.
+_PLAIN_SHARE, _PLAIN_RANGE = 0.2, 0.25
+# The median absolute deviation times this is about a normal standard deviation.
+_MAD_TO_SD = 1.5
+# Most parameters are positive, so only this share of the guessed sizes is negative.
+_NEGATIVE_SHARE = 0.25
+# Guessed sizes lie within so many powers of ten of one, ordinarily and in odd units. A guess near the lower
+# bound lies up to the third number of them below the box's width.
+_ORDINARY_DECADES, _EXTREME_DECADES, _LOWER_DECADES = 1, 9, 6
+
+# A child changes one coordinate, or with this chance two, which lets it follow a ridge.
+_PAIR_CHANCE = 0.3
+# The sd of the logarithm of a rescaling is 10 to a power from the first to the first plus the second: fine
+# adjustments and leaps alike.
+_LEAST_RESCALING, _RESCALING_DECADES = -1.5, 2
+# A child moves by up to this many differences between parents. Above one, a population can also spread out.
+_LONGEST_CROSSING = 1.5
 
 
 class Objective(Protocol):
@@ -24,7 +48,7 @@ def plain_guesses(box: Box, count: int) -> Tensor:
     """``(count, d)`` different points strictly inside the box, of order one where it allows."""
     room = (box.upper - box.lower).minimum(box.lower.abs().minimum(box.upper.abs()).clamp(min=1.0))
     room = room.where(room.isfinite(), 1.0)
-    share = 0.2 + 0.25 * torch.rand(count, len(room), dtype=torch.float64)
+    share = _PLAIN_SHARE + _PLAIN_RANGE * torch.rand(count, len(room), dtype=torch.float64)
     return (2 * share).clamp(box.lower + share * room, box.upper - share * room)
 
 
@@ -39,16 +63,16 @@ def guesses(box: Box, observed: Tensor, count: int) -> Tensor:
         return torch.rand(shape, dtype=torch.float64)
 
     middle = observed.median()
-    spread = 1.5 * (observed - middle).abs().median()
-    jitter, sign = (uniform() - 0.5).exp(), (uniform() - 0.25).sign()
+    spread = _MAD_TO_SD * (observed - middle).abs().median()
+    jitter, sign = (uniform() - 0.5).exp(), (uniform() - _NEGATIVE_SHARE).sign()
     width = box.upper - box.lower
     options = [
         plain_guesses(box, count),
-        sign * 10 ** (2 * uniform() - 1),
-        sign * 10 ** (18 * uniform() - 9),
+        sign * 10 ** (_ORDINARY_DECADES * (2 * uniform() - 1)),
+        sign * 10 ** (_EXTREME_DECADES * (2 * uniform() - 1)),
         box.lower + width * uniform(),
         box.lower + width * uniform(),
-        box.lower + width * 10 ** (-6 * uniform()),
+        box.lower + width * 10 ** (-_LOWER_DECADES * uniform()),
         middle + spread * (uniform() - 0.5),
         observed.min() - spread * uniform(),
         *(jitter * size for size in (middle, spread, spread, spread**2, 1 / spread, 1 / middle)),
@@ -78,12 +102,17 @@ def evolve(
     first = points = points[values.argsort(descending=True, stable=True)]
     values = values.sort(descending=True).values
     for _ in range(generations):
+        # Parents come from the better half, and the square favours the best of those.
         ranks = (torch.rand(3, size) ** 2 * min(len(points), size // 2)).long()
         parent, one, other = points[ranks]
-        chosen = torch.rand_like(parent).argsort(-1) <= (torch.rand_like(parent[:, :1]) < 0.3)
-        factor = (torch.randn_like(parent) * 10 ** (2 * torch.rand_like(parent[:, :1]) - 1.5)).exp()
-        crossed = inside(box, parent, (one - other) * 1.5 * torch.rand_like(parent[:, :1]), 0.9)
-        rescaled = inside(box, parent, chosen * parent * (factor - 1), 0.999)
+        chosen = torch.rand_like(parent).argsort(-1) <= (torch.rand_like(parent[:, :1]) < _PAIR_CHANCE)
+        noise = torch.randn_like(parent)
+        factor = (
+            noise * 10 ** (_LEAST_RESCALING + _RESCALING_DECADES * torch.rand_like(parent[:, :1]))
+        ).exp()
+        crossing = (one - other) * _LONGEST_CROSSING * torch.rand_like(parent[:, :1])
+        crossed = inside(box, parent, crossing, _CROSSING_REACH)
+        rescaled = inside(box, parent, chosen * parent * (factor - 1), _RESCALING_REACH)
         kinds = torch.stack([crossed, rescaled, propose(size).where(chosen, parent)])
         children = kinds[torch.arange(size) % 3, torch.arange(size)]
         points, values = torch.cat([points, children]), torch.cat([values, value(children)])
@@ -101,16 +130,16 @@ def climb(
     """
     size = point.abs().where(point != 0, 1.0)
     scale = objective.slope(point[None]).outer[0].diagonal().rsqrt().nan_to_num(1.0)
-    steps = (1e-3 * size).minimum(width * scale)
+    steps = (_FIRST_DIFFERENCE * size).minimum(width * scale)
     for iteration in range(_MOST_STEPS):
         here = measure(objective.slope, point, steps, box)
         step = newton_step(here.information, here.gradient, point, box)
         if not affordable() or (iteration and here.gradient @ step < _LEAST_PROMISE):
             break
-        trials = inside(box, point, point.new_tensor(LENGTHS)[:, None] * step, 0.95)
+        trials = inside(box, point, point.new_tensor(LENGTHS)[:, None] * step, _CLIMB_REACH)
         value, best = objective.value(trials).max(0)
         if iteration and not value > here.value + _LEAST_GAIN:
             break
         point = trials[best] if value > here.value else point
-        steps = (width * here.scale).minimum(1e3 * steps)
+        steps = (width * here.scale).minimum(_WIDENING * steps)
     return here

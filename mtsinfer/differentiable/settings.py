@@ -19,7 +19,7 @@ class Recursion:
 
     Attributes:
         estimator: of the density and its gradient: "auto", "conditional" or "glr".
-        pivot: the latent coordinate that the estimator uses; None lets the pilot choose.
+        pivot: the latent coordinate that the estimator uses; None lets the pilot choose one, or combine many.
         batch_size: the draws of each iteration: a number, or the fields of :class:`SampleSizes`.
     """
 

@@ -12,7 +12,7 @@ from mtsinfer.differentiable.estimators.condensing import condensed, condensed_e
 from mtsinfer.differentiable.estimators.conditional import Conditional
 from mtsinfer.differentiable.estimators.likelihood import RoughLikelihood, SimulatedLikelihood
 from mtsinfer.differentiable.estimators.model import CheckedModel
-from mtsinfer.differentiable.estimators.pilot import Estimator, Pilot
+from mtsinfer.differentiable.estimators.pilot import Estimator, Pilot, sign_changes
 from mtsinfer.differentiable.estimators.points import power_of_two
 from mtsinfer.differentiable.search import LENGTHS, climb, evolve
 from mtsinfer.differentiable.spaces import BoxSpace, LogJoint
@@ -25,6 +25,39 @@ _NEGLIGIBLE = 7.0
 _EXPLORING, _CLIMBING, _REFINING = 10, 6, 12
 # Below this budget the pivots are checked only once, after the climbs.
 _EARLY_CHECK_BUDGET = 8000
+# Each of the pilot's checks takes this part of the budget, between two limits. The first pilot has only to
+# rank the pivots, so it takes few draws.
+_CHECKING, _CHECK_DRAWS, _FIRST_CHECK_DRAWS = 40, (64, 4096), 128
+# The bins that stand for the observations in the search and in the first climbs. Observations with a context
+# are thinned at random, which loses more, so more are kept.
+_ROUGH_BINS, _CLIMB_BINS, _CLIMB_BINS_WITH_CONTEXT = 16, 48, 96
+
+# A climb's likelihood rests on this many effective draws times its precision, within two limits. With fewer,
+# its maxima belong to those draws.
+_EFFECTIVE_DRAWS, _CLIMB_DRAWS = 8, (8, 4096)
+# To afford those, a climb may spend 1 / this of the budget on half a step, which takes about d + 4 batches.
+_NEEDED_PART = 50
+# It takes more while they are cheap: in budget, in evaluations of a closed form, and in number.
+_CHEAP_PART, _CHEAP_WORK, _CHEAP_DRAWS = 300, 2**14, 512
+# A further climb begins only if this many steps are affordable.
+_LEAST_STEPS = 3
+
+# The rough likelihood's draws at each θ, below and from the budget that can spare the larger number.
+_ROUGH_DRAWS, _AMPLE_BUDGET = (8, 16), 30_000
+# The search's population is sized to last so many generations, within two limits.
+_PLANNED_GENERATIONS, _POPULATION = 20, (12, 48)
+# It is picked from this many times as many guesses, since most guesses in a wide box are useless.
+_GUESSES_PER_MEMBER = 8
+# The most generations: a few, and more for each parameter, since a child changes only one or two.
+_GENERATIONS, _GENERATIONS_PER_PARAMETER = 5, 12
+# The search is held back from a bound within half the bound's size or this, and a quarter of the box at most.
+_LEAST_MARGIN = 0.25
+# A search for a θ that makes every observation possible starts from the best of the last generation and of
+# the first, which is more varied. It has this part of the budget, and so many generations for each parameter.
+_RESCUE_LAST, _RESCUE_FIRST, _RESCUING, _RESCUE_GENERATIONS = 8, 4, 20, 4
+# Changes of sign are tried on this part of the budget, and climbed if they are lower by less than this. The
+# margin is wide because neither point is at its maximum yet.
+_MIRRORING, _MIRROR_MARGIN = 50, 3 * _NEGLIGIBLE
 
 
 class Start(NamedTuple):
@@ -55,8 +88,9 @@ def find_start(
     The model is checked where the best climb ends, since it may well break the conditions elsewhere in the
     box.
     """
-    dim, few = len(space.box.lower), condensed(sample, 48 if sample.context is None else 96)
-    width, checks = difference_width(len(sample)), power_of_two(budget / 40, 64, 4096)
+    dim = len(space.box.lower)
+    few = condensed(sample, _CLIMB_BINS if sample.context is None else _CLIMB_BINS_WITH_CONTEXT)
+    width, checks = difference_width(len(sample)), power_of_two(budget / _CHECKING, *_CHECK_DRAWS)
 
     def pilot_at(point: Tensor, checks: int) -> Pilot:
         return Pilot(model, space.theta(point)[0], space.theta_box, few, pivot, checks)
@@ -68,23 +102,22 @@ def find_start(
         cost, limit = count * (2 * dim + 1 + len(LENGTHS)), model.spent + budget // divisor
         found: list[Curvature] = []
         for point in starts:
-            if not found or model.spent + 3 * cost <= limit:
+            if not found or model.spent + _LEAST_STEPS * cost <= limit:
                 found.append(climb(objective, point, space.box, width, lambda: model.spent + cost <= limit))
         return _distinct(found)
 
     def batch(conditional: Conditional, sample: Sample, precision: int) -> int:
-        # A likelihood from a handful of effective draws has maxima that belong to those draws.
-        needed = min(8 * precision / pilot.efficiency[conditional.pivot.index], budget / (50 * (dim + 4)))
-        cheap = min(
-            precision * budget / (300 * (dim + 4)), precision**2 * 2**14 / conditional.work(sample), 512
-        )
-        return 1 if conditional.exact else power_of_two(max(needed, cheap), 8, 4096)
+        efficiency, whole = pilot.efficiency[conditional.pivot.name], budget / (dim + 4)
+        needed = min(_EFFECTIVE_DRAWS * precision / efficiency, whole / _NEEDED_PART)
+        quick = precision**2 * _CHEAP_WORK / conditional.work(sample)
+        cheap = min(precision * whole / _CHEAP_PART, quick, _CHEAP_DRAWS)
+        return 1 if conditional.exact else power_of_two(max(needed, cheap), *_CLIMB_DRAWS)
 
-    first, last = _explore(model, space, condensed(sample, 16), budget // _EXPLORING)
+    first, last = _explore(model, space, condensed(sample, _ROUGH_BINS), budget // _EXPLORING)
     try:
-        pilot = pilot_at(last[0], min(checks, 128))
+        pilot = pilot_at(last[0], min(checks, _FIRST_CHECK_DRAWS))
     except InputError:
-        pilot = pilot_at(first[1], min(checks, 128))
+        pilot = pilot_at(first[1], min(checks, _FIRST_CHECK_DRAWS))
     conditional = pilot.candidates[0]
     # A pivot that breaks the conditions misleads the climb. Where all do, that may yet change on the way.
     if budget >= _EARLY_CHECK_BUDGET and len(pilot.candidates) > 1:
@@ -92,32 +125,36 @@ def find_start(
             conditional = pilot.choose("auto")[0]
     count = batch(conditional, few, 1)
     likelihood = SimulatedLikelihood(conditional, few, count)
-    objective, generations = LogJoint(likelihood, space), min(4 * dim, budget // (240 * count) - 1)
+    objective, size = LogJoint(likelihood, space), _RESCUE_LAST + _RESCUE_FIRST
+    generations = min(_RESCUE_GENERATIONS * dim, budget // (_RESCUING * size * count) - 1)
     # The rough likelihood is blind to observations that a θ makes impossible.
     if generations >= 0 and (likelihood.at(space.theta(last[0])[0], few).density == 0).any():
-        parents = torch.cat([last[:8], first[:4]])
-        last = evolve(objective.value, parents, space.propose, space.box, 12, generations)[1]
-    others = torch.cat([_mirrored(space, last[0], objective, budget // (50 * count)), first[: climbs - 1]])
-    modes = climb_all(conditional, few, count, torch.cat([last[:1], others]), _CLIMBING)
+        parents = torch.cat([last[:_RESCUE_LAST], first[:_RESCUE_FIRST]])
+        last = evolve(objective.value, parents, space.propose, space.box, size, generations)[1]
+    mirrored = _mirrored(space, last[0], objective, budget // (_MIRRORING * count))
+    modes = climb_all(
+        conditional, few, count, torch.cat([last[:1], mirrored, first[: climbs - 1]]), _CLIMBING
+    )
 
     pilot = pilot_at(modes[0].point, checks)
     conditional, chosen = pilot.choose(estimator)
     theta = space.theta(modes[0].point)[0]
     likelihood = SimulatedLikelihood(conditional, sample, batch(conditional, few, 2))
-    sample = condensed_enough(sample, lambda points: likelihood.at(theta, points).ratio[0])
+    costly = conditional.breadth > 1
+    sample = condensed_enough(sample, lambda points: likelihood.at(theta, points).ratio[0], costly)
     count = batch(conditional, sample, 2)
     modes = climb_all(conditional, sample, count, torch.stack([mode.point for mode in modes]), _REFINING)
-    return Start(conditional, chosen, sample, modes, pilot.efficiency[conditional.pivot.index])
+    return Start(conditional, chosen, sample, modes, pilot.efficiency[conditional.pivot.name])
 
 
 def _explore(model: CheckedModel, space: BoxSpace, sample: Sample, budget: int) -> tuple[Tensor, Tensor]:
-    dim, count = len(space.box.lower), 8 if budget < 30_000 else 16
-    size = min(max(budget // (20 * count), 12), 48)
-    initial = min(8 * size, budget // (2 * count))
-    generations = min(5 + 12 * dim, (budget // count - initial) // size)
+    dim, count = len(space.box.lower), _ROUGH_DRAWS[budget >= _AMPLE_BUDGET]
+    size = min(max(budget // (_PLANNED_GENERATIONS * count), _POPULATION[0]), _POPULATION[1])
+    initial = min(_GUESSES_PER_MEMBER * size, budget // (2 * count))
+    generations = min(_GENERATIONS + _GENERATIONS_PER_PARAMETER * dim, (budget // count - initial) // size)
     objective = LogJoint(RoughLikelihood(model, sample, count), space)
     ends = torch.stack([space.box.lower, space.box.upper])
-    margins = (ends.abs() / 2).clamp(min=0.25).minimum((ends[1] - ends[0]) / 4)
+    margins = (ends.abs() / 2).clamp(min=_LEAST_MARGIN).minimum((ends[1] - ends[0]) / 4)
 
     def value(points: Tensor) -> Tensor:
         # A model is often degenerate on a bound, so a crude fit is held back from it.
@@ -129,17 +166,16 @@ def _explore(model: CheckedModel, space: BoxSpace, sample: Sample, budget: int) 
 
 def _mirrored(space: BoxSpace, point: Tensor, objective: LogJoint, most: int) -> Tensor:
     """The point with one sign changed, where that fits about as well: the commonest second maximum."""
-    theta = space.theta(point)[0]
-    flips = theta * (1 - 2 * torch.eye(len(theta)).to(theta))
-    flips = flips[((flips > space.theta_box.lower) & (flips < space.theta_box.upper)).all(-1)][:most]
+    flips = sign_changes(space.theta(point)[0], space.theta_box)[:most]
     if not len(flips):
         return point.expand(0, -1)
     points = space.points(flips)
     values = objective.value(torch.cat([point[None], points]))
-    return points[values[1:] > values[0] - 3 * _NEGLIGIBLE]
+    return points[values[1:] > values[0] - _MIRROR_MARGIN]
 
 
 def _distinct(found: list[Curvature]) -> list[Curvature]:
+    """The maxima that matter and lie over a standard error from every higher one."""
     best, *others = sorted(found, key=lambda mode: -float(mode.value))
     modes = [best]
     for mode in others:

@@ -3,7 +3,14 @@
 from mtsinfer.simulators.benchmarks import GaussianLinear, GaussianMixture, Slcp, TwoMoons
 from mtsinfer.simulators.choices import Diffusion
 from mtsinfer.simulators.epidemics import Influenza, Sir
-from mtsinfer.simulators.latent_models import GAndK, LindleyQueue, LocationNoise, ScaleMixture, ScaleNoise
+from mtsinfer.simulators.latent_models import (
+    GAndK,
+    LindleyQueue,
+    LocationNoise,
+    ScaleMixture,
+    ScaleNoise,
+    TaskTimes,
+)
 from mtsinfer.simulators.queues import FoodQueue, Stage, TandemQueue
 from mtsinfer.simulators.series import LynxHare, QueueLog, Volatility
 from mtsinfer.simulators.toys import GaussianLocation
@@ -26,6 +33,7 @@ __all__ = [
     "Slcp",
     "Stage",
     "TandemQueue",
+    "TaskTimes",
     "TwoMoons",
     "Volatility",
 ]

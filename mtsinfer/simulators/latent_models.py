@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Exponential, Independent, LogNormal, Normal
 
+from mtsinfer.errors import whole_number
 from mtsinfer.seeding import seeded
 from mtsinfer.simulators.latent import LatentModel
 
@@ -57,6 +58,20 @@ class GAndK(_NormalLatents):
         a, b, g, k = theta.unbind(-1)
         z = x[..., 0]
         return a + b * (1 + 0.8 * (g * z / 2).tanh()) * (k * z.square().log1p()).exp() * z
+
+
+class TaskTimes(_NormalLatents):
+    """Y = Σ exp(μ + σ Xᵢ): the total time of ``tasks`` independent tasks with lognormal times."""
+
+    parameter_names = ("log_mean", "log_sd")
+    output_names = ("total_time",)
+
+    def __init__(self, tasks: int = 20) -> None:
+        super().__init__()
+        self.size = whole_number(tasks, "tasks", 1)
+
+    def output(self, x: Tensor, theta: Tensor) -> Tensor:
+        return (theta[..., :1] + theta[..., 1:] * x).exp().sum(-1)
 
 
 class LindleyQueue(LatentModel):

@@ -27,10 +27,7 @@ def returns() -> None:
         "Set MTSINFER_REFERENCE_DATA to the reference data."
     )
     y = read_observations(Path(folder, "real", "sp500_returns.csv"))[:, 0].numpy()
-    rough = np.full(3, 0.02)
-    best = exact.maximum(exact.scale_mixture, y, np.array([0.05, 0.75, 0.5]), rough)
-    scores = exact.scores(exact.scale_mixture, y, best, rough / 100)
-    stderr = np.sqrt(np.linalg.inv(scores.T @ scores).diagonal())
+    best, stderr = exact.estimate(exact.scale_mixture, y, np.array([0.05, 0.75, 0.5]), np.full(3, 0.02))
     for unit, copies in ((1.0, 1), (1e3, 1), (1e-3, 1), (1.0, 10)):
         units, start = np.array([unit, unit, 1.0]), time.process_time()
         # The jitter keeps the copies from being ties, and moves the MLE by next to nothing.

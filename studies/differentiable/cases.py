@@ -12,7 +12,7 @@ from torch import Tensor
 from torch import distributions as dist
 
 from mtsinfer.seeding import seeded
-from mtsinfer.simulators import GAndK, LindleyQueue, LocationNoise, ScaleMixture, ScaleNoise
+from mtsinfer.simulators import GAndK, LindleyQueue, LocationNoise, ScaleMixture, ScaleNoise, TaskTimes
 from mtsinfer.simulators.latent import LatentModel
 from studies.differentiable import exact
 
@@ -226,6 +226,19 @@ SOLVED = {
         (1.0, 2.0),
         _WIDE,
         lambda y, t: stats.norm.logpdf(y, t[0], t[1] * np.sqrt(10)),
+    ),
+    "twenty tasks": Case(TaskTimes(), (0.0, 0.8), ([-3, 0.05], [3, 2]), exact.task_times),
+    "twelve gamma stages": Case(
+        Formula(lambda t: [dist.Gamma(t[0], t[1])] * 12, lambda x, t: sum(x)),
+        (1.5, 2.0),
+        ([0.1, 0.1], [50, 50]),
+        lambda y, t: stats.gamma.logpdf(y, 12 * t[0], 0, 1 / t[1]),
+    ),
+    "scaled by eight exponentials": Case(
+        Formula(independent(dist.Exponential, [1.0] * 8), lambda x, t: t[0] * sum(x)),
+        (2.0,),
+        _ONE,
+        lambda y, t: stats.gamma.logpdf(y, 8, 0, t[0]),
     ),
     "exponential of a sum": Case(
         Formula(normals(2), lambda x, t: (t[0] - x[0] + t[1] * x[1]).exp()),

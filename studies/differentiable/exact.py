@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, signal, special, stats
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _SCORES = np.linspace(-12, 12, 321)
 _LOG_WEIGHTS = stats.norm.logpdf(_SCORES) + np.log(_SCORES[1] - _SCORES[0])
+# Four times as many points move the MLE of 20 tasks by under 0.0001 standard errors, up to a log_sd of 1.5.
+_GRID = 2**13
 
 
 def scale_noise(y: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -49,6 +51,20 @@ def lindley_queue(y: np.ndarray, theta: np.ndarray, arrival_rate: float = 0.5) -
     return np.log(np.exp(-arrival_rate * previous) * service.pdf(y) + (waiting * longest / 2) @ weights)
 
 
+def task_times(y: np.ndarray, theta: np.ndarray, tasks: int = 20) -> np.ndarray:
+    """A sum of lognormals, by convolution on a grid. Times are positive, so it can end at the largest y."""
+    grid, width = np.linspace(0, y.max(), _GRID, retstep=True)
+    task = stats.lognorm(theta[1], scale=np.exp(theta[0]))
+    total, doubled = signal.unit_impulse(_GRID), width * task.pdf(grid)
+    # What the grid misses of a task's probability lies in its steep rise from zero.
+    doubled[0] = task.cdf(grid[-1] + width / 2) - doubled.sum()
+    for digit in reversed(f"{tasks:b}"):
+        if digit == "1":
+            total = signal.fftconvolve(total, doubled)[:_GRID]
+        doubled = signal.fftconvolve(doubled, doubled)[:_GRID]
+    return np.interp(y, grid, np.log(total.clip(1e-300) / width))
+
+
 def scores(log_density: LogDensity, y: np.ndarray, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """``(T, d)`` by central differences."""
     differences = [log_density(y, theta + move) - log_density(y, theta - move) for move in np.diag(steps)]
@@ -65,6 +81,15 @@ def maximum(log_density: LogDensity, y: np.ndarray, start: np.ndarray, scale: np
     simplex = np.vstack([np.zeros(len(start)), 0.5 * np.eye(len(start))])
     options = {"xatol": 1e-4, "fatol": 1e-7, "initial_simplex": simplex, "maxfev": 3000}
     return start + scale * optimize.minimize(loss, simplex[0], method="Nelder-Mead", options=options).x
+
+
+def estimate(
+    log_density: LogDensity, y: np.ndarray, start: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The :func:`maximum`, and its standard errors from the outer product of the scores."""
+    best = maximum(log_density, y, start, scale)
+    each = scores(log_density, y, best, scale / 100)
+    return best, np.sqrt(np.linalg.inv(each.T @ each).diagonal())
 
 
 def posterior_moments(

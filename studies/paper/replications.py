@@ -15,7 +15,7 @@ from mtsinfer.differentiable.budgets import Split
 from mtsinfer.differentiable.estimators.batch import Sample
 from mtsinfer.differentiable.estimators.glr import Glr
 from mtsinfer.differentiable.estimators.model import CheckedModel
-from mtsinfer.differentiable.estimators.pivot import Pivot
+from mtsinfer.differentiable.estimators.pivot import Coordinate
 from mtsinfer.differentiable.spaces import BoxSpace, PriorSpace
 from mtsinfer.priors import as_prior
 from mtsinfer.seeding import seeded
@@ -91,4 +91,4 @@ def _estimator(model: LatentModel) -> Glr:
     checked = CheckedModel(model)
     with seeded(0):
         checked.probe(torch.linspace(0.5, 2, 6, dtype=torch.float64)[:, None], None)
-    return Glr(checked, Pivot(0, -torch.inf, torch.inf, 0.0, 1.0), reduce_variance=False)
+    return Glr(checked, Coordinate(0, -torch.inf, torch.inf, 0.0, 1.0), reduce_variance=False)

@@ -34,6 +34,7 @@ def summary():
         ("lindley_queue", [0.0, 0.6], 0.07),
         pytest.param("scale_mixture", [0.05, 0.75, 0.5], 0.05, marks=pytest.mark.slow),
         pytest.param("g_and_k", [3.0, 1.0, 2.0, 0.5], 0.2, marks=pytest.mark.slow),
+        pytest.param("task_times", [0.0, 0.8], 0.05, marks=pytest.mark.slow),
     ],
 )
 def test_an_experiment_recovers_its_truth(command, experiment, truth, widest):

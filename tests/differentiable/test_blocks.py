@@ -154,3 +154,12 @@ def test_callbacks_see_the_metrics_of_each_block(method, metric):
     spy = LambdaCallback(on_train_batch_end=lambda trainer, *_: seen.append(trainer.callback_metrics[metric]))
     trace = fit(method, trainer={"callbacks": [spy]}).record.traces[metric][:, 1].tolist()
     assert [float(value) for value in seen[:3]] == pytest.approx(trace[7:24:8])
+
+
+@pytest.mark.usefixtures("without_report")
+def test_a_checkpoint_that_tracked_other_points_begins_again(tmp_path, monkeypatch):
+    same = {"budget": 5000, "output_dir": tmp_path}
+    with monkeypatch.context() as earlier:
+        earlier.setattr("mtsinfer.differentiable.start.condensed_enough", lambda sample, *_: sample[:20])
+        fit("mts", **same)
+    assert_same(fit("mts", resume=True, **same), fit("mts", budget=5000))

@@ -72,6 +72,21 @@ class Batch(NamedTuple):
         """G₁ / G₂, the score with ratio bias, and 0 where no draw reached the observation."""
         return (self.gradient / self.density[..., None]).where(self.density[..., None] != 0, 0.0)
 
+    def less(self, score: Tensor) -> "Batch":
+        """With ``score`` ``(P, d)`` taken off every observation's score."""
+        return self._replace(gradient=self.gradient - self.density[..., None] * score[:, None])
+
+    def averaged(self, other: "Batch") -> "Batch":
+        """The mean of two batches for the same θ and observations."""
+        log_scale = self.log_scale.maximum(other.log_scale)
+        mine, theirs = ((each.log_scale - log_scale).exp().nan_to_num(0.0) / 2 for each in (self, other))
+        return Batch(
+            log_scale,
+            mine * self.density + theirs * other.density,
+            mine[..., None] * self.gradient + theirs[..., None] * other.gradient,
+            mine.square() * self.square + theirs.square() * other.square,
+        )
+
     @classmethod
     def joined(cls, batches: list["Batch"]) -> "Batch":
         """Batches for successive observations as one."""

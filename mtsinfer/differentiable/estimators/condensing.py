@@ -5,12 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mtsinfer.approximation.newton import inverse, positive
 from mtsinfer.differentiable.estimators.batch import Sample
 
 # The most that a summed score may move when the bins are refined, in its own standard deviations.
 _TOLERANCE = 3e-3
 # Up to this many observations, two rounds of bins would cost more than they save.
 _FEW_OBSERVATIONS = 400
+# Where each observation is costly, these numbers of bins are tried as well.
+_COARSE_BINS = (6, 12, 24)
 
 
 def condensed(sample: Sample, bins: int) -> Sample:
@@ -49,10 +52,31 @@ def condensed(sample: Sample, bins: int) -> Sample:
     return Sample(points[None], weights)
 
 
-def condensed_enough(sample: Sample, scores: Callable[[Sample], Tensor]) -> Sample:
-    """Refine the bins until the summed scores stop changing. ``scores`` gives ``(T, d)`` on fixed draws."""
-    if sample.context is not None or len(sample) <= _FEW_OBSERVATIONS:
+def condensed_enough(sample: Sample, scores: Callable[[Sample], Tensor], costly: bool = False) -> Sample:
+    """Points whose summed scores are those of the observations. ``scores`` gives ``(T, d)`` on fixed draws.
+
+    For a ``costly`` model, it pays to look further for the fewest that will do.
+    """
+    if sample.context is not None:
         return sample
+    fine = sample if len(sample) <= _FEW_OBSERVATIONS else _refined(sample, scores)
+    if not costly or len(sample) <= 3 * _COARSE_BINS[0]:
+        return fine
+    each = scores(fine)
+    total = fine.weights @ each
+    covariance = inverse(positive(each.T * fine.weights @ each, total))
+    for bins in _COARSE_BINS:
+        if len(points := condensed(sample, bins)) >= len(fine):
+            break
+        # Measured in standard errors, since correlated estimates magnify a change of the score.
+        change = points.weights @ scores(points) - total
+        if change @ covariance @ change <= _TOLERANCE**2:
+            return points
+    return fine
+
+
+def _refined(sample: Sample, scores: Callable[[Sample], Tensor]) -> Sample:
+    """Refine the bins until the summed scores stop changing."""
     bins, previous = 32, None
     while (points := condensed(sample, bins)) is not sample:
         each = scores(points)

@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
+from mtsinfer.differentiable.estimators import marginals
 from mtsinfer.differentiable.estimators.batch import Batch, Sample
-from mtsinfer.differentiable.estimators.latents import Columns, replaced
+from mtsinfer.differentiable.estimators.latents import Columns
 from mtsinfer.differentiable.estimators.model import CheckedModel
-from mtsinfer.differentiable.estimators.pivot import Pivot
+from mtsinfer.differentiable.estimators.pivot import Coordinate, Pivot
 from mtsinfer.differentiable.estimators.precision import derivative, finite_or_lowest
 from mtsinfer.differentiable.estimators.roots import find_roots
 
 # A root costs about as much as this many closed forms.
 _ROOT_COST = 8
+# Costs are stated for up to this many latents. Where each evaluation touches more, they grow in proportion.
+_FEW_LATENTS = 4
 
 
 class Conditional:
@@ -23,20 +26,45 @@ class Conditional:
         self.model, self.pivot = model, pivot
         # With no other latent to average over, one evaluation is the density itself.
         self.exact = model.size == 1
+        # A closed form for one latent evaluates the others once for all observations.
+        alone = pivot.affine and isinstance(pivot, Coordinate)
+        self.breadth = 1 if alone else max(model.size // _FEW_LATENTS, 1)
 
     def work(self, sample: Sample) -> int:
         """What one draw costs, in evaluations of a closed form."""
-        return len(sample) * (1 if self.pivot.affine else _ROOT_COST)
+        return len(sample) * self.breadth * (1 if self.pivot.affine else _ROOT_COST)
 
     def batch(
         self, theta: Tensor, sample: Sample, count: int, shared: bool = False, gradient: bool = True
     ) -> Batch:
         """Average over ``count`` draws for each θ ``(P, d)``; ``shared`` ones use the same random numbers."""
-        x, log_weight = self.model.draw(theta, 1 if self.exact else count, shared, plain=(self.pivot.index,))
-        log_weight = log_weight - self.log_rest(x.unbind(-1), theta[:, None])
-        columns, offset = x[:, None].unbind(-1), log_weight.expand(x.shape[:2])[:, None]
-        chunks = sample.chunks(x.shape[0] * x.shape[1])
-        return Batch.joined([self.average(columns, offset, theta, chunk, gradient) for chunk in chunks])
+        if isinstance(self.pivot, Coordinate) or not self.model.latent_varies or count == 1:
+            return self._one_net(theta, sample, count, shared, gradient, centred=False)[0]
+        # Where θ moves many latents, the mean score of the rest is most of the gradient's noise, and the
+        # same for all observations. Its expectation is zero, so it is taken off. Each half of the draws gets
+        # the other half's, which is independent of it and so adds no bias.
+        (first, first_score), (second, second_score) = (
+            self._one_net(theta, sample, half, shared, gradient, centred=gradient)
+            for half in (count // 2, count - count // 2)
+        )
+        return first.less(second_score).averaged(second.less(first_score))
+
+    def _one_net(
+        self, theta: Tensor, sample: Sample, count: int, shared: bool, gradient: bool, centred: bool
+    ) -> tuple[Batch, Tensor]:
+        """The batch from one net of draws, and if ``centred`` the rest's mean score ``(P, d)``."""
+        plain = (self.pivot.index,) if isinstance(self.pivot, Coordinate) else ()
+        x, log_weight = self.model.draw(theta, 1 if self.exact else count, shared, plain)
+        log_weight, score = log_weight.expand(x.shape[:2]), theta.new_zeros(len(theta), 0)
+        if centred:
+            log_rest, score = marginals.with_score(self.model, self.pivot, x, theta, log_weight.exp() / count)
+        else:
+            log_rest = marginals.log_rest(self.model, self.pivot, x.unbind(-1), theta[:, None])
+        columns, offset = x[:, None].unbind(-1), (log_weight - log_rest)[:, None]
+        chunks = sample.chunks(x.shape[0] * x.shape[1] * self.breadth)
+        return Batch.joined(
+            [self.average(columns, offset, theta, chunk, gradient) for chunk in chunks]
+        ), score
 
     def average(
         self, x: Columns, offset: Tensor, theta: Tensor, sample: Sample, gradient: bool = True
@@ -62,31 +90,18 @@ class Conditional:
             log_scale, terms.sum(-1), slopes.nan_to_num(0.0, 0.0, 0.0).sum(-2), terms.square().sum(-1)
         )
 
-    @torch.no_grad()
-    def log_rest(self, x: Columns, theta: Tensor, nodes: int = 161) -> Tensor:
-        """The log density of the latents other than the pivot, by quadrature where it has no closed form."""
-        try:
-            return self.model.log_prob(x, theta, without=self.pivot.index)
-        except NotImplementedError:
-            points, lengths = self.pivot.grid(nodes, 1e3, theta)
-            line = replaced([column[..., None] for column in x], self.pivot.index, points)
-            with self.model.guarded():
-                latent = self.model.latent(theta[..., None, :])
-                logs = (latent.log_prob(line) + lengths.log()).where(latent.contains(line), -torch.inf)
-            return finite_or_lowest(logs).logsumexp(-1)
-
     def _log_terms(self, x: Columns, theta: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
         """log f(x*, the rest) / |∂g/∂x| ``(P, T, N)``, differentiable in θ, and where a root exists."""
-        index, y = self.pivot.index, sample.values[..., None]
+        pivot, y = self.pivot, sample.values[..., None]
         context = None if sample.context is None else sample.context[:, :, None]
         solve = self._closed_form if self.pivot.affine else self._root
         root, slope = solve(x, theta, y, context)
         with self.model.guarded():
-            latent = self.model.latent(theta)
-            valid = latent.contains(replaced(x, index, root)) & (root.abs() < 1e150)
+            latent, solved = self.model.latent(theta), pivot.placed(x, root)
+            valid = latent.contains(solved) & (root.abs() < 1e150)
             if not valid.all():
-                root = root.where(valid, x[index])
-            log_density = latent.log_prob(replaced(x, index, root))
+                solved = pivot.placed(x, root.where(valid, pivot.own(x)))
+            log_density = latent.log_prob(solved) + pivot.log_jacobian(solved)
         return log_density - slope.abs().log(), valid
 
     def _closed_form(
@@ -94,7 +109,7 @@ class Conditional:
     ) -> tuple[Tensor, Tensor]:
         first, second = self.pivot.at(y.new_tensor([0.0, 1.0]))
         low, high = (
-            self.model.output(replaced(x, self.pivot.index, end.expand_as(x[0])), theta, context)
+            self.model.output(self.pivot.placed(x, end.expand_as(x[0])), theta, context)
             for end in (first, second)
         )
         slope = (high - low) / (second - first)
@@ -119,23 +134,23 @@ class Conditional:
     ) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             point = point if point.requires_grad else point.detach().requires_grad_()
-            value = self.model.output(replaced(x, self.pivot.index, point), theta, context)
+            value = self.model.output(self.pivot.placed(x, point), theta, context)
             return value, derivative(value, point, keep=keep)
 
     @torch.no_grad()
     def _positions(self, x: Columns, theta: Tensor, y: Tensor, context: Tensor | None) -> Tensor:
         shape = torch.broadcast_shapes(x[0].shape, y.shape)
-        targets, *columns = (values.expand(shape).flatten() for values in (y, *x))
+        targets, columns = y.expand(shape).flatten(), [column.flatten() for column in x]
+        draws = torch.arange(x[0].numel()).reshape(x[0].shape).expand(shape).flatten()
         # θ and the context are the same for all draws of one observation.
         thetas = theta[:, :, 0].expand(*shape[:2], -1).flatten(0, 1)
         contexts = None if context is None else context[:, :, 0].expand(*shape[:2], -1).flatten(0, 1)
 
         def residual(position: Tensor, which: Tensor) -> Tensor:
-            row = which // shape[-1]
-            point = [
-                self.pivot.at(position) if j == self.pivot.index else column[which]
-                for j, column in enumerate(columns)
-            ]
+            row, draw = which // shape[-1], draws.index_select(0, which)
+            point = self.pivot.placed(
+                [column.index_select(0, draw) for column in columns], self.pivot.at(position)
+            )
             known = None if contexts is None else contexts.index_select(0, row)
             return self.model.output(point, thetas.index_select(0, row), known) - targets[which]
 

@@ -1,6 +1,7 @@
 """Numerical checks of what the estimators assume. Each returns the fault that it found, or None."""
 
 import dataclasses
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,44 +11,76 @@ from mtsinfer.approximation.projections import Box
 from mtsinfer.differentiable.estimators.batch import Sample
 from mtsinfer.differentiable.estimators.conditional import Conditional
 from mtsinfer.differentiable.estimators.glr import Glr
-from mtsinfer.differentiable.estimators.latents import replaced
+from mtsinfer.differentiable.estimators.marginals import log_rest
 from mtsinfer.differentiable.estimators.model import CheckedModel
-from mtsinfer.differentiable.estimators.pivot import Pivot
+from mtsinfer.differentiable.estimators.pivot import Combination, Coordinate, grid
 from mtsinfer.differentiable.estimators.precision import finite_or_lowest
 
+_Kind = TypeVar("_Kind", Coordinate, Combination)
+
+# The survey's grid reaches far past any draw. So many points from its middle lies about one sd.
+_SURVEY_POINTS, _SURVEY_EXTENT, _POINTS_PER_SD = 129, 30.0, 14
+# Relative differences of outputs that rounding explains: between neighbours, and from a straight line.
+_ROUNDING, _LINE_ROUNDING = 1e-13, 1e-14
+# The probability on which the output may turn back, or be flat, as a saturating one is far out.
+_TURNING_MASS, _FLAT_MASS = 1e-9, 1e-4
+# An output is affine if its slope is constant to this share, so that the closed form is as good as a root.
+_CURVING = 1e-9
+
+# A path in θ changes a typical log density by about this. Where θ has next to no effect, it is at most so
+# many times half the size of θ.
+_PATH_CHANGE, _LONGEST_PATH = 0.1, 20
+# Over this share of a path a correct gradient explains the change of the density, up to the relative and the
+# absolute slack. A kink may spoil that for a share of the pairs.
+_SHORT_PATH, _RELATIVE_SLACK, _ABSOLUTE_SLACK, _KINKED_SHARE = 1e-3, 0.02, 1e-7, 0.1
 # A path in θ is cut into sections, and the worst is cut again: 8⁷ times finer, a kink is gone.
 _SECTIONS, _ZOOMS = 8, 7
+# Only so many of the worst paths are magnified. A jump below this share of the density's peak is harmless.
+_ZOOMED_PATHS, _HARMLESS_JUMP = 32, 1e-3
+
+# A quadrature must agree with a finer one to this in its logarithm: a thousandth of a draw's weight.
+_QUADRATURE_ERROR = 1e-3
+# GLR's weights are integrated on a grid that reaches into a Cauchy's tails. The trapezoid rule on it errs by
+# less than the share that follows, and a boundary term by more.
+_BOUNDARY_POINTS, _BOUNDARY_EXTENT, _BOUNDARY_SHARE = 801, 1e4, 0.02
+
+# Independent groups give the standard error of the density's integral over bins between two quantiles. The
+# tails are left out, since their bins would be too wide to integrate.
+_GROUPS, _BINS, _QUANTILES = 32, 16, (0.04, 0.96)
+# A right model must hardly ever be refused: an integral may be off by so many standard errors, plus this much
+# probability, plus the probability of so many outputs.
+_STANDARD_ERRORS, _PROBABILITY_SLACK, _OUTPUTS_SLACK = 5, 0.01, 4
 
 
 def survey(
-    model: CheckedModel, index: int, x: Tensor, thetas: Tensor, context: Tensor | None
-) -> tuple[Pivot, float] | str:
-    """Follow the output along one coordinate from the draws x ``(N, n)``, at a θ and a context for each.
+    model: CheckedModel, pivot: _Kind, x: Tensor, thetas: Tensor, context: Tensor | None
+) -> tuple[_Kind, float] | str:
+    """Follow the output along a pivot from the draws x ``(N, n)``, at a θ and a context for each.
 
-    Returns the coordinate as a pivot, with the spread that it gives the output; or why it cannot be one.
+    Returns the pivot, marked if affine, with the spread that it gives the output; or why it cannot serve.
     """
-    if len(x[:, index].unique()) < 0.8 * len(x):
-        return "it is discrete"
-    pivot = Pivot.from_draws(index, x[:, index], *model.latent(thetas[0]).bounds(index))
-    points, lengths = pivot.grid(129, 30.0, x)
-    line = replaced(x[:, None].unbind(-1), index, points.expand(len(x), -1))
+    points, lengths = grid(pivot, _SURVEY_POINTS, _SURVEY_EXTENT, x)
+    line = pivot.placed(x[:, None].unbind(-1), points.expand(len(x), -1))
     context = None if context is None else context[:, None]
     outputs = model.output(line, thetas[:, None], context).expand(len(x), -1)
-    mass = finite_or_lowest(model.log_prob(line, thetas[:, None]) + lengths.log())
+    mass = finite_or_lowest(model.log_prob(line, thetas[:, None]) + pivot.log_jacobian(line) + lengths.log())
     mass = mass.softmax(-1).nan_to_num(0.0)
     mass = torch.minimum(mass[:, 1:], mass[:, :-1])
-    rises, rounding = outputs.diff(), 1e-13 * (outputs[:, 1:].abs() + outputs[:, :-1].abs())
+    rises, rounding = outputs.diff(), _ROUNDING * (outputs[:, 1:].abs() + outputs[:, :-1].abs())
     rising, falling = (mass * (rises > rounding)).sum(-1), (mass * (rises < -rounding)).sum(-1)
-    if torch.minimum(rising, falling).max() > 1e-9:
+    if torch.minimum(rising, falling).max() > _TURNING_MASS:
         return "the output is not monotone in it, so that its derivative vanishes somewhere"
-    if (mass * ~(rises.abs() > 0)).sum(-1).mean() > 1e-4:
+    if (mass * ~(rises.abs() > 0)).sum(-1).mean() > _FLAT_MASS:
         return "the output's derivative in it vanishes, or is undefined, over a whole range"
-    # The grid's middle is point 64, and points 50 and 78 lie about one sd either side of it.
-    middle, offsets = outputs[:, 64:65], points - points[64]
-    slope = rises[:, 64:65] / offsets[65]
-    slack = (1e-9 * slope.abs() + 1e-14 * middle.abs() / offsets[65]) * offsets.abs()
-    affine = bool(((outputs - (middle + slope * offsets)).abs() <= slack + 1e-14 * outputs.abs()).all())
-    return dataclasses.replace(pivot, affine=affine), float((outputs[:, 78] - outputs[:, 50]).abs().median())
+    centre = _SURVEY_POINTS // 2
+    middle, offsets = outputs[:, centre, None], points - points[centre]
+    slope = rises[:, centre, None] / offsets[centre + 1]
+    slack = (_CURVING * slope.abs() + _LINE_ROUNDING * middle.abs() / offsets[centre + 1]) * offsets.abs()
+    affine = bool(
+        ((outputs - (middle + slope * offsets)).abs() <= slack + _LINE_ROUNDING * outputs.abs()).all()
+    )
+    spreads = outputs[:, centre + _POINTS_PER_SD] - outputs[:, centre - _POINTS_PER_SD]
+    return dataclasses.replace(pivot, affine=affine), float(spreads.abs().median())
 
 
 def gradient_fault(
@@ -69,13 +102,13 @@ def gradient_fault(
     typical = (
         scores.abs().mean(0).minimum(2 * scores.abs().median(0).values.where(scores.ne(0).all(0), torch.inf))
     )
-    radius = (0.1 / typical).where(typical > 0, widest).minimum(20 * widest)
+    radius = (_PATH_CHANGE / typical).where(typical > 0, widest).minimum(_LONGEST_PATH * widest)
     move = radius * (2 * torch.rand_like(here) - 1).sign() * (0.5 + torch.rand_like(here) / 2)
     start, end = inside(box, theta, -move, 0.5), inside(box, theta, move, 0.5)
     x, y = simulate(start)
 
-    gap, change, _ = _gaps(estimator, x, y, context, torch.stack([start, start.lerp(end, 1e-3)], 1))
-    if (gap > 0.02 * change + 1e-7).double().mean() > 0.1:
+    gap, change, _ = _gaps(estimator, x, y, context, torch.stack([start, start.lerp(end, _SHORT_PATH)], 1))
+    if (gap > _RELATIVE_SLACK * change + _ABSOLUTE_SLACK).double().mean() > _KINKED_SHARE:
         return (
             "automatic differentiation disagrees with finite differences in theta, "
             "as it does after detach, item, torch.tensor, NumPy or rounding"
@@ -85,9 +118,9 @@ def gradient_fault(
         path = start[:, None].lerp(end[:, None], shares)
         gap, _, scale = _gaps(estimator, x, y, context, path, scale)
         worst, section = gap.max(-1)
-        if worst.max() < 1e-3:
+        if worst.max() < _HARMLESS_JUMP:
             return None
-        kept = worst.topk(min(32, len(worst))).indices
+        kept = worst.topk(min(_ZOOMED_PATHS, len(worst))).indices
         start, end = path[kept, section[kept]], path[kept, section[kept] + 1]
         x, y, scale, context = x[kept], y[kept], scale[kept], None if context is None else context[kept]
     return (
@@ -99,8 +132,9 @@ def gradient_fault(
 
 def marginal_fault(estimator: Conditional, x: Tensor, theta: Tensor) -> str | None:
     """Check the quadrature over the pivot, where one is needed, against a finer one."""
-    coarse, fine = (estimator.log_rest(x.unbind(-1), theta, nodes) for nodes in (161, 400))
-    if (coarse - fine).abs().max() < 1e-3:
+    model, pivot = estimator.model, estimator.pivot
+    coarse, fine = (log_rest(model, pivot, x.unbind(-1), theta, finer) for finer in (False, True))
+    if (coarse - fine).abs().max() < _QUADRATURE_ERROR:
         return None
     return (
         "its density cannot be integrated accurately (return independent latents as a list of distributions)"
@@ -109,17 +143,17 @@ def marginal_fault(estimator: Conditional, x: Tensor, theta: Tensor) -> str | No
 
 def boundary_fault(estimator: Glr, x: Tensor, theta: Tensor, context: Tensor | None) -> str | None:
     """Check the integration by parts behind the GLR weights along the pivot, from the draws x ``(N, n)``."""
-    points, lengths = estimator.pivot.grid(801, 1e4, x)
-    line = replaced(x[:, None].unbind(-1), estimator.pivot.index, points.expand(len(x), -1))
+    points, lengths = grid(estimator.pivot, _BOUNDARY_POINTS, _BOUNDARY_EXTENT, x)
+    line = estimator.pivot.placed(x[:, None].unbind(-1), points.expand(len(x), -1))
     _, weights, integrals = estimator.weights(
         line, theta, None if context is None else context[:, None], True
     )
     assert integrals is not None
-    density = estimator.model.log_prob(line, theta).exp()
+    density = (estimator.model.log_prob(line, theta) + estimator.pivot.log_jacobian(line)).exp()
     terms = ((density * lengths)[..., None] * weights).nan_to_num(0.0, 0.0, 0.0)
     integrals = integrals.nan_to_num(0.0, 0.0, 0.0)
     gaps = (terms.cumsum(1) - terms / 2 - integrals).abs().amax(1).maximum(terms.sum(1).abs())
-    if (gaps / integrals.abs().amax(1)).nan_to_num(0.0).mean(0).max() < 0.02:
+    if (gaps / integrals.abs().amax(1)).nan_to_num(0.0).mean(0).max() < _BOUNDARY_SHARE:
         return None
     return (
         "GLR's boundary terms do not vanish, because it is bounded, or its density or the output has a kink"
@@ -130,11 +164,11 @@ def distribution_fault(
     estimator: Conditional, theta: Tensor, context: Tensor | None, count: int
 ) -> str | None:
     """Compare the estimated density's integrals with the frequencies of ``count`` simulated outputs."""
-    model, groups, bins = estimator.model, 32, 16
+    model, groups, bins = estimator.model, _GROUPS, _BINS
     outputs = model.output(model.sample(theta[None], count)[0].unbind(-1), theta[None], context).sort().values
     if not outputs.isfinite().all():
         return "some simulated outputs are not finite"
-    places = (count * torch.linspace(0.04, 0.96, bins + 1)).long()
+    places = (count * torch.linspace(*_QUANTILES, bins + 1)).long()
     edges, frequencies = outputs[places], (places[1:] - places[0]).to(theta) / count
     shares = (torch.arange(2).to(theta) + torch.rand(groups, bins, 1).to(theta)) / 2
     nodes = (edges[:-1, None] + edges.diff()[:, None] * shares).flatten(1)
@@ -142,7 +176,8 @@ def distribution_fault(
     batch = estimator.batch(theta.expand(groups, -1), sample, count // groups, gradient=False)
     masses = (batch.log_density.exp().reshape(groups, bins, 2).mean(-1) * edges.diff()).cumsum(-1)
     error = (masses.var(0) / groups + frequencies * (1 - frequencies) / count).sqrt()
-    if ((masses.mean(0) - frequencies).abs() <= 5 * error + 0.01 + 4 / count).all():
+    slack = _STANDARD_ERRORS * error + _PROBABILITY_SLACK + _OUTPUTS_SLACK / count
+    if ((masses.mean(0) - frequencies).abs() <= slack).all():
         return None
     return "the estimated density disagrees with the simulated outputs (check latent's log_prob and support)"
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer.differentiable.estimators.batch import Batch, Sample
-from mtsinfer.differentiable.estimators.latents import Columns, replaced
+from mtsinfer.differentiable.estimators.latents import Columns
 from mtsinfer.differentiable.estimators.model import CheckedModel
 from mtsinfer.differentiable.estimators.pivot import Pivot
 from mtsinfer.differentiable.estimators.precision import derivative
@@ -60,12 +60,13 @@ class Glr:
     def weights(self, x: Columns, theta: Tensor, context: Tensor | None, integrals: bool = False) -> Weights:
         """The weights at draws, θ and contexts that broadcast."""
         rows = () if context is None else context.shape[:-1]
-        shape = torch.broadcast_shapes(x[0].shape, x[self.pivot.index].shape, theta.shape[:-1], rows)
+        shape = torch.broadcast_shapes(*(column.shape for column in x), theta.shape[:-1], rows)
         with torch.enable_grad():
-            pivot = x[self.pivot.index].expand(shape).clone().requires_grad_()
+            pivot = self.pivot.own(x).expand(shape).clone().requires_grad_()
             theta = theta.detach().expand(*shape, -1).clone().requires_grad_()
-            x = replaced(x, self.pivot.index, pivot)
-            output, log_f = self.model.output(x, theta, context), self.model.log_prob(x, theta)
+            x = self.pivot.placed(x, pivot)
+            output = self.model.output(x, theta, context)
+            log_f = self.model.log_prob(x, theta) + self.pivot.log_jacobian(x)
             slope, log_f_slope = derivative(output, pivot, keep=True), derivative(log_f, pivot, keep=True)
 
             def adjoint(weight: Tensor, keep: bool = False) -> Tensor:

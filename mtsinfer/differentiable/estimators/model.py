@@ -23,7 +23,7 @@ class CheckedModel:
     def __init__(self, model: Any) -> None:
         self._model = model
         self._batched = self._broadcasts = self._invertible = self._widens = True
-        self._bare_axis = False
+        self._bare_axis = self.latent_varies = False
         self.size = 0
         self.spent = 0
 
@@ -113,6 +113,7 @@ class CheckedModel:
             x = self._point.unbind()
             with suppress(NotImplementedError):
                 self._expected = torch.stack([row.log_prob(x).reshape(()) for row in rows])
+                self.latent_varies = not _same(self._expected, self._expected[:1])
                 self._batched = self._latent_agrees(thetas)
 
     def probe(self, thetas: Tensor, context: Tensor | None) -> None:

@@ -1,5 +1,7 @@
 """Choosing the pivot and the estimator, or refusing the model."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
@@ -7,9 +9,11 @@ from mtsinfer.approximation.newton import inside
 from mtsinfer.approximation.projections import Box
 from mtsinfer.differentiable.estimators import conditions
 from mtsinfer.differentiable.estimators.batch import Sample
+from mtsinfer.differentiable.estimators.combining import FEWEST_MEMBERS, combination
 from mtsinfer.differentiable.estimators.conditional import Conditional
 from mtsinfer.differentiable.estimators.glr import Glr
 from mtsinfer.differentiable.estimators.model import NEURAL, CheckedModel
+from mtsinfer.differentiable.estimators.pivot import Combination, Coordinate
 from mtsinfer.errors import InputError
 
 Estimator = Conditional | Glr
@@ -18,10 +22,14 @@ Estimator = Conditional | Glr
 _SURVEY_DRAWS, _MOST_CANDIDATES = 48, 4
 # An affine pivot needs no root finding, so it is preferred unless another is this much more efficient.
 _AFFINE_BONUS = 1.5
+# A latent with fewer distinct values than this share of its draws is discrete.
+_DISTINCT = 0.8
+# So many evenly spread draws give a combination's direction to a few percent.
+_DIRECTION_DRAWS = 64
 
 
 class Pilot:
-    """Tries the latent coordinates as pivots at one θ.
+    """Tries the latent coordinates, and their combination, as pivots at one θ.
 
     ``candidates`` are the monotone ones, the least noisy first.
 
@@ -45,8 +53,13 @@ class Pilot:
             box, theta, 1e-3 * (theta.abs() + 1e-3) * torch.randn(_SURVEY_DRAWS, len(theta)).to(theta), 0.5
         )
         context, usable = self._contexts(_SURVEY_DRAWS), []
+        latent = model.latent(thetas[0])
         for index in range(model.size) if pivot is None else [pivot]:
-            found = conditions.survey(model, index, self._x, thetas, context)
+            if len(self._x[:, index].unique()) < _DISTINCT * _SURVEY_DRAWS:
+                self._faults[index] = "it is discrete"
+                continue
+            coordinate = Coordinate.from_draws(index, self._x[:, index], *latent.bounds(index))
+            found = conditions.survey(model, coordinate, self._x, thetas, context)
             if isinstance(found, str):
                 self._faults[index] = found
             else:
@@ -55,10 +68,12 @@ class Pilot:
             raise self._refusal()
         widest = sorted(usable, key=lambda found: -found[1])[:_MOST_CANDIDATES]
         candidates = [Conditional(model, found) for found, _ in widest]
-        self.efficiency = {each.pivot.index: self._efficiency(each) for each in candidates}
+        if combined := self._combined([found for found, _ in usable], thetas):
+            candidates.append(Conditional(model, combined))
+        self.efficiency = {each.pivot.name: self._efficiency(each) for each in candidates}
         self.candidates = sorted(
             candidates,
-            key=lambda each: -self.efficiency[each.pivot.index] * (_AFFINE_BONUS if each.pivot.affine else 1),
+            key=lambda each: -self.efficiency[each.pivot.name] * (_AFFINE_BONUS if each.pivot.affine else 1),
         )
 
     def choose(self, estimator: str) -> tuple[Conditional, Estimator]:
@@ -70,8 +85,25 @@ class Pilot:
             found = self._checked(conditional, estimator)
             if not isinstance(found, str):
                 return conditional, found
-            self._faults[conditional.pivot.index] = found
+            if isinstance(conditional.pivot, Coordinate):
+                self._faults[conditional.pivot.index] = found
         raise self._refusal()
+
+    def _combined(self, monotone: list[Coordinate], nearby: Tensor) -> Combination | None:
+        model, theta, box = self._model, self._theta, self._box
+        # A ruler cannot follow a bound that moves with θ.
+        latent = model.latent(nearby[1])
+        fixed = [each for each in monotone if latent.bounds(each.index) == (each.lower, each.upper)]
+        if len(fixed) < FEWEST_MEMBERS:
+            return None
+        x = model.draw(theta[None], _DIRECTION_DRAWS, shared=False, plain=tuple(range(model.size)))[0][0]
+        # The pivot must also serve at a second maximum, which most often differs by a sign.
+        thetas = torch.cat([theta[None], sign_changes(theta, box)])
+        with suppress(InputError):
+            if combined := combination(model, fixed, x, thetas, self._contexts(len(x))):
+                found = conditions.survey(model, combined, self._x, nearby, self._contexts(_SURVEY_DRAWS))
+                return None if isinstance(found, str) else found[0]
+        return None
 
     def _checked(self, conditional: Conditional, estimator: str) -> Estimator | str:
         theta, count = self._theta, min(self._count, 512)
@@ -83,7 +115,7 @@ class Pilot:
                 return fault
             if estimator != "glr":
                 return conditional
-        elif estimator == "conditional":
+        elif estimator == "conditional" or isinstance(conditional.pivot, Combination):
             return unnormalized
         glr = Glr(self._model, conditional.pivot)
         fault = conditions.boundary_fault(glr, self._x[:16], theta, self._contexts(16))
@@ -113,3 +145,9 @@ class Pilot:
             f"No latent can serve as the pivot of an unbiased estimator at theta=({place}). {causes}. "
             f"{NEURAL}"
         )
+
+
+def sign_changes(theta: Tensor, box: Box) -> Tensor:
+    """θ with one sign changed, in each way that the box allows."""
+    flips = theta * (1 - 2 * torch.eye(len(theta)).to(theta))
+    return flips[((flips > box.lower) & (flips < box.upper)).all(-1)]

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from torch.distributions import Normal
+from torch.distributions import LogNormal, Normal, Uniform
 
 from mtsinfer.approximation.projections import Box
 from mtsinfer.differentiable.estimators.batch import Sample
@@ -34,17 +34,17 @@ def estimators(model, theta, sample, pivot=None):
     }
 
 
-def assert_unbiased(estimator, theta, sample, log_density, count):
+def assert_unbiased(estimator, theta, sample, log_density, count, groups=GROUPS):
     y, point = sample.values[0].numpy(), theta.numpy()
     density = np.exp(log_density(y, point))[:, None]
     expected = (
         density * np.c_[exact.scores(log_density, y, point, np.full(len(point), 1e-5)), np.ones(len(y))]
     )
-    batch = estimator.batch(theta.expand(GROUPS, -1), sample, count)
+    batch = estimator.batch(theta.expand(groups, -1), sample, count)
     found = (
         batch.log_scale.exp()[..., None] * torch.cat([batch.gradient, batch.density[..., None]], -1)
     ).numpy()
-    stderr = found.std(0, ddof=1) / GROUPS**0.5
+    stderr = found.std(0, ddof=1) / groups**0.5
     # The second term is the reference's own error.
     assert (np.abs(found.mean(0) - expected) <= 4 * stderr + 1e-6).all()
     # An estimator that was all noise would pass as unbiased.
@@ -90,8 +90,8 @@ def test_generated_models(link, others, scale, shift, in_latent):
     sample = Sample.of(forward(shift + torch.tensor([-1.0, 1.5], dtype=torch.float64)))
     found = estimators(model, theta, sample, pivot=0)
     assert found["conditional"].pivot.affine == (link == "affine")
-    for kind in ("conditional", "glr"):
-        assert_unbiased(found[kind], theta, sample, log_density, 64)
+    for kind, count in (("conditional", 64), ("glr", 512)):
+        assert_unbiased(found[kind], theta, sample, log_density, count)
 
 
 def test_automatic_weights_are_the_ones_derived_by_hand():
@@ -105,3 +105,31 @@ def test_automatic_weights_are_the_ones_derived_by_hand():
 def test_the_pilot_takes_the_latent_that_spreads_the_output_most():
     sample = Sample.of(5 * torch.randn(30, dtype=torch.float64))
     assert estimators(ScaleNoise(), torch.tensor([5.0]).double(), sample)["conditional"].pivot.index == 1
+
+
+def _mixed(t):
+    """Latents with no bound, one and two, of which θ moves the first two."""
+    return [Normal(t[0], t[1]), LogNormal(t[0], t[1]), Uniform(0.0, 1.0), Normal(0.0, 1.0)]
+
+
+@pytest.mark.parametrize("kind", ["conditional", "glr"])
+def test_a_combination_of_unlike_latents(kind):
+    torch.manual_seed(0)
+    model = Formula(_mixed, lambda x, t: (x[0] + x[1].log() - torch.special.ndtri(x[2]) - t[1] * x[3]).sinh())
+
+    def log_density(y, t):
+        return stats.norm.logpdf(np.arcsinh(y), 2 * t[0], np.sqrt(3 * t[1] ** 2 + 1)) - 0.5 * np.log1p(y**2)
+
+    theta, y = torch.tensor([0.2, 0.9], dtype=torch.float64), torch.tensor([-2.0, 0.5, 3.0]).double().sinh()
+    estimator = estimators(model, theta, Sample.of(y))[kind]
+    assert len(estimator.pivot.members) == 4
+    assert_unbiased(estimator, theta, Sample.of(y), log_density, 256)
+
+
+def test_taking_off_the_score_of_the_rest_adds_no_bias_even_to_two_draws():
+    torch.manual_seed(0)
+    model, theta = SOLVED["twelve gamma stages"].model, torch.tensor([1.5, 2.0], dtype=torch.float64)
+    sample = Sample.of(torch.tensor([7.0, 9.0, 12.0], dtype=torch.float64))
+    estimator = estimators(model, theta, sample)["conditional"]
+    assert estimator.pivot.name == "combined"
+    assert_unbiased(estimator, theta, sample, SOLVED["twelve gamma stages"].expected, 2, groups=2048)

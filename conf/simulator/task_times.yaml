@@ -1,0 +1,2 @@
+_target_: mtsinfer.simulators.TaskTimes
+tasks: 20
