@@ -146,7 +146,8 @@ class RecursionModule(LightningModule):
         """The check that the tracker rests on enough draws; or, if it counts none, that some draw does."""
         start, values = self.problem.start, self.sample.values[0]
         if self.counts_draws:
-            return [check_reach(self.tracker.effective_draws, values, start.conditional.exact)]
+            glr = isinstance(self.estimator, Glr)
+            return [check_reach(self.tracker.effective_draws, values, start.conditional.exact, glr)]
         theta = self.space.theta(start.modes[0].point)[0][None]
         require_support(start.conditional.batch(theta, self.sample, _SUPPORT_DRAWS).density[0] > 0, values)
         return []

@@ -93,7 +93,7 @@ def require_support(reached: Tensor, values: Tensor) -> None:
         )
 
 
-def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
+def check_reach(effective_draws: Tensor, values: Tensor, exact: bool, glr: bool) -> Check:
     """Whether enough draws explain every observation. Raises where the answer would surely be biased."""
     require_support(effective_draws > 0, values)
     draws, worst = effective_draws.min(0)
@@ -102,9 +102,14 @@ def check_reach(effective_draws: Tensor, values: Tensor, exact: bool) -> Check:
     if exact:
         return Check("reach", measure, None, "pass", "The density is exact, since there is only one latent.")
     if draws < _FEWEST_DRAWS:
+        noisy = (
+            "GLR's noise can cause this alone, so try without the options estimator and pivot. "
+            if glr
+            else ""
+        )
         raise InputError(
             f"{observation} is explained by hardly any draw, so that its score would be biased. Raise "
-            f"the budget; if it is an outlier, remove it or give the model heavier tails. {NEURAL}"
+            f"the budget; if it is an outlier, remove it or give the model heavier tails. {noisy}{NEURAL}"
         )
     if draws < ENOUGH_DRAWS:
         advice = f"{observation} is explained by few draws, which may bias the answer. Raise the budget."

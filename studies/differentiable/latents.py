@@ -64,17 +64,24 @@ def default() -> None:
     )
 
 
+def _timescales(options: dict[str, int], log_sd: float, seeds: int) -> None:
+    for method in ("mts", "sts"):
+        outcomes = [
+            measured(seed, log_sd, budget=30_000, method=method, options=options) for seed in range(seeds)
+        ]
+        errors, seconds, flagged = map(np.array, zip(*outcomes, strict=True))
+        print(
+            f"{method} {options}: bias {errors.mean(0).round(3)}, "
+            f"RMSE {np.sqrt(np.square(errors).mean(0)).round(3)}, "
+            f"{flagged.sum()} of {seeds} flagged, {seconds.mean():.1f} s a fit"
+        )
+
+
 def ratio_bias() -> None:
     """Two timescales against one at 30,000 draws, with one latent as the pivot and with their combination."""
-    for options in ({"pivot": 0}, {}):
-        for method in ("mts", "sts"):
-            outcomes = [measured(seed, budget=30_000, method=method, options=options) for seed in range(6)]
-            errors, seconds, flagged = map(np.array, zip(*outcomes, strict=True))
-            print(
-                f"{method} {options}: bias {errors.mean(0).round(3)}, "
-                f"RMSE {np.sqrt(np.square(errors).mean(0)).round(3)}, "
-                f"{flagged.sum()} of {len(flagged)} flagged, {seconds.mean():.1f} s a fit"
-            )
+    _timescales({"pivot": 0}, 0.5, 4)
+    _timescales({"pivot": 0}, 0.8, 6)
+    _timescales({}, 0.8, 6)
 
 
 def glr() -> None:

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
-from torch.distributions import Uniform
+from torch.distributions import Normal, Uniform
 
 from mtsinfer import InputError, fit_mle, fit_posterior
 from mtsinfer.simulators import TaskTimes
 from studies.differentiable import exact
-from studies.differentiable.cases import SOLVED, Formula, normals
+from studies.differentiable.cases import SOLVED, Case, Formula, Opaque, normals
 
 CASE = SOLVED["twenty tasks"]
 
@@ -37,6 +38,18 @@ def test_twenty_tasks_end_at_the_exact_maximum(settings, most):
     assert fit.diagnostics.ok
     assert (np.abs(fit.theta.numpy() - best) < most * stderr).all()
     np.testing.assert_allclose(fit.stderr.numpy(), stderr, rtol=0.05)
+
+
+@pytest.mark.parametrize("latent", [normals(5), lambda t: Opaque(*[Normal(0.0, 1.0)] * 5)])
+def test_a_regression_on_a_context_ends_at_least_squares(latent):
+    model, doses = Formula(latent, lambda x, t, c: t[0] * c[..., 0] + sum(x)), np.linspace(1, 3, 40)
+    case = Case(model, (2.0,), ([-10], [10]), "", count=40, context=torch.tensor(doses)[:, None])
+    y = case.observations()
+    fit = fit_mle(model, y, case.bounds, budget=10_000, context=case.context)
+    assert fit.record.settings["pivot"] == "combined"
+    assert fit.theta.item() == pytest.approx(
+        doses @ y / (doses @ doses), abs=0.05 * np.sqrt(5 / (doses @ doses))
+    )
 
 
 @pytest.mark.slow

@@ -145,6 +145,11 @@ def test_an_observation_on_few_draws_fails_the_reach_check():
     assert not fit.diagnostics["reach"].ok
 
 
+def test_a_refusal_under_glr_names_its_noise():
+    with pytest.raises(InputError, match=r"hardly any draw.*GLR's noise"):
+        toy(budget=2000, options={"estimator": "glr", "batch_size": 8})
+
+
 def test_notes_a_mirrored_maximum():
     assert "Another maximum" in toy(bounds=([-3], [3]), budget=30_000).diagnostics["identifiability"].advice
 

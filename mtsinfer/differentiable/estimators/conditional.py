@@ -62,9 +62,8 @@ class Conditional:
             log_rest = marginals.log_rest(self.model, self.pivot, x.unbind(-1), theta[:, None])
         columns, offset = x[:, None].unbind(-1), (log_weight - log_rest)[:, None]
         chunks = sample.chunks(x.shape[0] * x.shape[1] * self.breadth)
-        return Batch.joined(
-            [self.average(columns, offset, theta, chunk, gradient) for chunk in chunks]
-        ), score
+        batches = [self.average(columns, offset, theta, chunk, gradient) for chunk in chunks]
+        return Batch.joined(batches), score
 
     def average(
         self, x: Columns, offset: Tensor, theta: Tensor, sample: Sample, gradient: bool = True
