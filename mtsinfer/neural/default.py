@@ -31,15 +31,18 @@ _EARLY_WORK, _MOST_EARLY_WORK, _LAST_WORK = 1.3, 3.0, 4.0
 _MOST_TESTED = 10_000
 # A series with more columns than this is not tried with a law of its own for each.
 _MOST_COLUMNS = 500
-# The two kinds are compared on this many held-out runs. In nats for each run, the columns are given up at
-# once where they are _FAR_BEHIND, and after _TRIAL_ROUNDS either kind is where it is _BEHIND.
-_COMPARED, _FAR_BEHIND, _BEHIND, _TRIAL_ROUNDS = 200, 5.0, 0.5, 3
+# The two kinds are compared on this many held-out runs. The columns are given up at once where they are
+# _FAR_BEHIND, in nats for each run, and after _TRIAL_ROUNDS the early rounds go on with the better kind.
+_COMPARED, _FAR_BEHIND, _TRIAL_ROUNDS = 200, 5.0, 2
+# With up to _FEW_COLUMNS the last round trains both again, and uses both if they are _LEVEL to this many nats.
+_FEW_COLUMNS, _LEVEL = 64, 1.0
 # With few runs, networks that start differently end differently, and this many are pooled.
 _MEMBERS = 3
 
 
 class DefaultRound(Round):
     flow_class: type[LikelihoodFlow] = MixtureFlow
+    rival: Any = None
 
     @property
     def work(self) -> float:
@@ -70,6 +73,8 @@ class DefaultRound(Round):
         }
         left = {key.partition(".")[0] for key in self.state.weights}
         kinds = [name for name in possible if possible[name]]
+        if self.last and self.data.values.shape[1] <= _FEW_COLUMNS:
+            return kinds
         return [name for name in kinds if name in left] or kinds
 
     def idle_outputs(self) -> Tensor:
@@ -110,20 +115,23 @@ class DefaultRound(Round):
             each.log_prob(each.encode(tested)) + each.log_slope(tested.outputs) for each in kinds
         )
         lead = float((series - columns).median())
-        if __import__("os").environ.get("LEAD"):
-            print(lead)
-        self.chosen = "series" if lead > 0 else "columns"
-        if lead > _FAR_BEHIND or (abs(lead) > _BEHIND and len(self.state.trained_on) >= _TRIAL_ROUNDS):
-            del self.candidates["columns" if lead > 0 else "series"]
+        self.chosen, other = ("series", "columns") if lead > 0 else ("columns", "series")
+        settled = lead > _FAR_BEHIND or len(self.state.trained_on) >= _TRIAL_ROUNDS
+        if self.last and abs(lead) < _LEVEL:
+            self.rival = self.candidates[other]
+        elif settled:
+            del self.candidates[other]
 
     def slow(self) -> Iterator[Block]:
         self.poolings = self.symmetries()
-        cost = self.likelihood.cost * len(self.members) * 2 ** len(self.poolings)
+        cost = self.likelihood.cost * (len(self.members) + bool(self.rival)) * 2 ** len(self.poolings)
         draws, power = weighted_draws(self, self.work, cost, self.unsettled)
         yield from train_posterior(self, draws, self.work, {"likelihood_power": power})
 
     def target_of(self, *members: Likelihood) -> Target:
         log_likelihood: RowWise = super().target_of(*members).log_likelihood
+        if self.rival is not None:
+            log_likelihood = _halfway_to(self.rival, log_likelihood, self.likelihood)
         for pooling in self.poolings:
             log_likelihood = pooling.applied_to(log_likelihood, len(self.data.values))
         return Target(self.prior, log_likelihood, self.region)
@@ -150,3 +158,9 @@ class DefaultRound(Round):
             return likelihood.log_prob(likelihood.encode(dataclasses.replace(tested, theta=theta)))
 
         return find_poolings(mirrors, support, state.tempered, tested.theta, log_prob, trained)
+
+
+def _halfway_to(rival: Likelihood, log_likelihood: RowWise, own: Likelihood) -> RowWise:
+    """The mean of two log likelihoods, in the coding of the ``own`` one. The kinds err in different ways."""
+    shift = (rival.log_slope(own.data.values) - own.log_slope(own.data.values)).sum()
+    return lambda theta: (log_likelihood(theta) + rival.log_likelihood(theta) + shift) / 2

@@ -120,8 +120,8 @@ def _schedule(work: float, columns: int, length: int, rows: float, last: bool) -
     )
     if length > 1:
         factor, power = _LAST_SERIES if last else _EARLY_SERIES
-        longer = (length / _USUAL_LENGTH) ** power
-        steps, batch = steps * factor * max(longer, 1), batch * _SERIES_BATCH * longer
+        longer = max(length / _USUAL_LENGTH, 1) ** power
+        steps, batch = steps * factor * longer, batch * _SERIES_BATCH * longer
         steps = max(steps, min(work / _LEAST_WORK, 1) * _LEAST_SERIES_STEPS * (length / _USUAL_LENGTH) ** 0.5)
     return Schedule(
         max(round(steps), _LEAST_STEPS),
