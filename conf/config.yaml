@@ -17,8 +17,13 @@ sheet: null
 unit: null
 decimal: null
 missing: null
+by: null
+noise: null
+constraint: null
 table: null
+likelihood: null
 budget: ${default:budget}
+time_limit: null
 seed: 0
 output_dir: null
 resume: false

@@ -22,7 +22,7 @@ from mtsinfer.options import configure
 from mtsinfer.priors import Prior, as_prior
 from mtsinfer.storage import PathLike
 
-_BUDGET = 100_000
+BUDGET = 100_000
 
 
 def fit_likelihood(
@@ -80,7 +80,7 @@ def fit_likelihood(
         given=design,
         method="neural",
         settings=settings,
-        budget=(_BUDGET if budget is None else budget) if callable(simulator) else 0,
+        budget=(BUDGET if budget is None else budget) if callable(simulator) else 0,
         seed=seed,
         running=running,
         output_dir=output_dir,

@@ -18,7 +18,7 @@ from mtsinfer.storage import PathLike
 
 METHODS: dict[str, Any] = {**NEURAL_METHODS, **nested.METHODS}
 # The budget where none is given, without a time limit and with one.
-_BUDGET, _TIMED_BUDGET = 10_000, 1_000_000
+BUDGET, TIMED_BUDGET = 10_000, 1_000_000
 
 
 def fit_posterior(
@@ -85,7 +85,7 @@ def fit_posterior(
         missing=missing,
         method=method,
         settings=configure(METHODS, method, options),
-        budget=(_BUDGET if time_limit is None else _TIMED_BUDGET) if budget is None else budget,
+        budget=(BUDGET if time_limit is None else TIMED_BUDGET) if budget is None else budget,
         seed=seed,
         running=running,
         output_dir=output_dir,

@@ -1,6 +1,5 @@
 """Turns what people type into overrides that Hydra's grammar accepts."""
 
-import inspect
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,8 +14,8 @@ from mtsinfer.cli.groups import GROUPS, option_for
 from mtsinfer.errors import InputError
 
 # A path stays text even where it has only digits.
-_PATHS = ("table", "output_dir")
-_OWN_PROBLEM = {"simulator", "simulator._target_", "simulator._source_", "table"}
+_PATHS = ("table", "output_dir", "likelihood")
+_OWN_PROBLEM = {"simulator", "simulator._target_", "simulator._source_", "table", "likelihood"}
 _OPEN = (*GROUPS[1:], "observed", "bounds", "limits", "sbc")
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 
@@ -49,10 +48,14 @@ def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _library_default(name: str) -> Any:
-    from mtsinfer.api.posterior import fit_posterior
+def _library_default(name: str, *, _root_: Any = None) -> Any:
+    """The budget that the library's function for this job takes by default."""
+    from mtsinfer.api import likelihood, posterior
 
-    return inspect.signature(fit_posterior).parameters[name].default
+    config = _root_ or {}
+    if config.get("job") == "likelihood" or config.get("by") is not None:
+        return likelihood.BUDGET
+    return posterior.BUDGET if config.get("time_limit") is None else posterior.TIMED_BUDGET
 
 
 def _unless_printed(method: str, budget: int) -> int:
@@ -71,7 +74,9 @@ def _parse(word: str, sweeps: bool) -> Override:
         override = parser.parse_overrides([key + equals + value])[0]
         if not words and not (name in _PATHS and isinstance(override.value(), int | float)):
             return override
-    if words or name == "columns":
+    if name == "constraint":
+        value = quoted(value)
+    elif words or name == "columns":
         entries = value[1:-1] if value.startswith("[") and value.endswith("]") else value
         value = f"[{','.join(quoted(entry.strip()) for entry in entries.split(','))}]"
     else:

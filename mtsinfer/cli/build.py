@@ -1,24 +1,30 @@
 """Builds the arguments of a library call from the configuration. The jobs share these."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from mtsinfer.api.loading import load
 from mtsinfer.cli.distributions import read_distribution
+from mtsinfer.cli.expressions import read_constraint
 from mtsinfer.cli.user_code import locate
 from mtsinfer.errors import InputError, whole_number
+from mtsinfer.neural.learned import LearnedLikelihood
 from mtsinfer.observations.given import context_rows
 from mtsinfer.observations.shaping import as_table, chosen_table
 from mtsinfer.priors import as_prior
 from mtsinfer.running.external import ExternalProgram
 from mtsinfer.running.runner import Runner
+
+_TABLES = (".csv", ".csv.gz", ".tsv", ".txt", ".xlsx", ".npy", ".parquet")
 
 
 def setting(config: DictConfig, key: str) -> Any:
@@ -64,38 +70,68 @@ def simulator(config: DictConfig) -> Any:
 
 
 def prior(config: DictConfig) -> Any:
-    """Named distributions, one joint distribution, an object in the user's file or a saved posterior."""
+    """Named distributions, one joint distribution, an object in the user's file, or a file of draws."""
     node = setting(config, "prior")
     if not node:
         raise InputError("There is no prior. Give each parameter one, as in 'prior.rate=Uniform(0, 5)'.")
     if isinstance(node, Mapping) and "_target_" not in node:
-        return {str(name): _distribution(entry, f"prior.{name}") for name, entry in node.items()}
+        return {
+            str(name): _distribution(entry, f"prior.{name}", list(node))
+            for name, entry in node.items()
+            if entry is not None
+        }
     return _distribution(node, "prior")
 
 
 def observed(config: DictConfig, model: Any = None) -> Any:
     """The observations: a file, listed numbers, a ``_target_``, or ``model``'s outputs at a stated θ."""
     node, columns = setting(config, "observed"), setting(config, "columns")
-    reading = {key: config[key] for key in ("sheet", "unit", "decimal") if config.get(key) is not None}
+    how = reading(config)
     if node is None:
         raise InputError("There are no observations. Add observed=FILE.")
     if isinstance(node, str):
         path = Path(node).expanduser()
         # Unlike a tensor, both keep the columns' names, which the fit matches to the outputs.
         if columns is not None:
-            return chosen_table(path, columns, **reading)
-        return (
-            as_table(path, list(getattr(model, "output_names", None) or []), **reading)[0]
-            if reading
-            else path
-        )
-    if reading:
-        raise InputError(f"{min(reading)}= says how to read a file. Add observed=FILE.")
+            return chosen_table(path, columns, **how)
+        return as_table(path, list(getattr(model, "output_names", None) or []), **how)[0] if how else path
+    if how:
+        raise InputError(f"{min(how)}= says how to read a file. Add observed=FILE.")
     if columns is not None:
         raise InputError("columns= picks columns of a file. Add observed=FILE.")
     if not isinstance(node, Mapping):
         return node
     return create(node, "observed") if "_target_" in node else _simulated(node, model, config)
+
+
+def reading(config: DictConfig) -> dict[str, Any]:
+    """The settings that say how to read a data file."""
+    return {key: config[key] for key in ("sheet", "unit", "decimal") if config.get(key) is not None}
+
+
+def constraint(config: DictConfig) -> Any:
+    """A comparison of parameters, or a function in the user's file."""
+    if (text := config.get("constraint")) is None:
+        return None
+    return locate(str(text), "constraint") if ":" in str(text) else read_constraint(str(text))
+
+
+def likelihood(config: DictConfig) -> Any:
+    if (path := config.get("likelihood")) is None:
+        return None
+    if not isinstance(learned := load(str(path)), LearnedLikelihood):
+        raise InputError(f"likelihood={path} is no likelihood. Learn one with job=likelihood.")
+    return learned
+
+
+def running(config: DictConfig) -> dict[str, Any]:
+    """What every neural fit is told of where and how to simulate, besides the executor."""
+    return {
+        "batched": config.batched,
+        "summary": summary(config),
+        "workers": config.workers,
+        "constraint": constraint(config),
+    }
 
 
 def conditions(config: DictConfig) -> Any:
@@ -154,15 +190,21 @@ def _created_within(value: Any, key: str) -> Any:
     return create(value, key) if isinstance(value, Mapping) and "_target_" in value else value
 
 
-def _distribution(node: Any, key: str) -> Any:
-    if isinstance(node, Mapping):
+def _distribution(node: Any, key: str, others: Collection[str] = ()) -> Any:
+    if isinstance(node, Mapping) and "_target_" in node:
         return create(node, key)
+    # A constant, categories, or values with their probabilities.
+    if others and isinstance(node, int | float | list | Mapping):
+        return node
     text = str(node)
     if text.endswith(".safetensors"):
-        from mtsinfer.api.loading import load
-
         return load(text)
-    return locate(text, key) if ":" in text and not text.endswith(")") else read_distribution(text, key)
+    if text.lower().endswith(_TABLES):
+        table = as_table(Path(text).expanduser(), [])[0].without_labels()
+        return pd.DataFrame(table.numbers(), columns=table.names)
+    return (
+        locate(text, key) if ":" in text and not text.endswith(")") else read_distribution(text, key, others)
+    )
 
 
 def _simulated(node: Mapping[str, Any], model: Any, config: DictConfig) -> torch.Tensor:

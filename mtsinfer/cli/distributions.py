@@ -2,42 +2,32 @@
 
 import ast
 import difflib
-import math
-import operator
-from collections.abc import Callable
+from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 
+from mtsinfer.cli.expressions import function_of, names_in, parsed, value
 from mtsinfer.errors import InputError
 
-_FUNCTIONS: dict[str, Callable[[float], float]] = {"log": math.log, "exp": math.exp, "sqrt": math.sqrt}
-_CONSTANTS = {"pi": math.pi, "inf": math.inf}
-_OPERATORS: dict[type, Callable[..., float]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: math.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
 # float32 resolves a spread of this share of a number's size into about a thousand steps.
 _NARROW = 1e-4
 
 
-def read_distribution(text: str, key: str) -> Any:
-    """A distribution of ``torch.distributions`` or ``scipy.stats``. ``key`` is for messages."""
-    try:
-        call = ast.parse(text.strip(), mode="eval").body
-    except (SyntaxError, ValueError):
-        call = None
+def read_distribution(text: str, key: str, earlier: Collection[str] = ()) -> Any:
+    """A distribution of ``torch.distributions`` or ``scipy.stats``, or a function of ``earlier`` parameters.
+
+    ``key`` is for messages.
+    """
+    call = parsed(text)
     if not isinstance(call, ast.Call):
         raise InputError(f"{key}={text} is no distribution. Write, for example, '{key}=Uniform(0, 5)'.")
     family = _family(ast.unparse(call.func), key)
+    if parents := names_in(call, earlier):
+        return function_of(parents, partial(_given, family, call))
     try:
-        arguments = [_value(node) for node in call.args]
-        keywords = {str(keyword.arg): _value(keyword.value) for keyword in call.keywords}
+        arguments, keywords = _arguments(call, {})
         if isinstance(family, type):
             return _from_torch(family, arguments, keywords)
         frozen = family(*arguments, **keywords)
@@ -46,6 +36,16 @@ def read_distribution(text: str, key: str) -> Any:
         return frozen
     except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{key}={text} cannot be built: {str(error).splitlines()[0]}") from None
+
+
+def _arguments(call: ast.Call, known: Mapping[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    keywords = {str(keyword.arg): value(keyword.value, known) for keyword in call.keywords}
+    return [value(node, known) for node in call.args], keywords
+
+
+def _given(family: Any, call: ast.Call, known: Mapping[str, Any]) -> Any:
+    arguments, keywords = _arguments(call, known)
+    return family(*arguments, **keywords)
 
 
 def _family(name: str, key: str) -> Any:
@@ -75,8 +75,8 @@ def _family(name: str, key: str) -> Any:
 
 def _from_torch(family: type, arguments: list[Any], keywords: dict[str, Any]) -> Any:
     def build(dtype: torch.dtype) -> Any:
-        named = {name: torch.tensor(value, dtype=dtype) for name, value in keywords.items()}
-        return family(*(torch.tensor(value, dtype=dtype) for value in arguments), **named, validate_args=True)
+        named = {name: torch.tensor(each, dtype=dtype) for name, each in keywords.items()}
+        return family(*(torch.tensor(each, dtype=dtype) for each in arguments), **named, validate_args=True)
 
     precise = build(torch.float64)
     try:
@@ -85,20 +85,3 @@ def _from_torch(family: type, arguments: list[Any], keywords: dict[str, Any]) ->
         narrow = False
     # Elsewhere the prior is the one that the same words give in Python.
     return precise if narrow else build(torch.get_default_dtype())
-
-
-def _value(node: ast.expr) -> Any:
-    match node:
-        case ast.Constant(value=int() | float() as number):
-            return float(number)
-        case ast.Name(id=name) if name in _CONSTANTS:
-            return _CONSTANTS[name]
-        case ast.List(elts=entries) | ast.Tuple(elts=entries):
-            return [_value(entry) for entry in entries]
-        case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
-            return _OPERATORS[type(sign)](_value(operand))
-        case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
-            return _OPERATORS[type(sign)](float(_value(left)), float(_value(right)))
-        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
-            return _FUNCTIONS[name](_value(argument))
-    raise ValueError(f"{ast.unparse(node)} is not a number or a list of numbers")

@@ -9,12 +9,13 @@ from mtsinfer.cli.build import setting
 from mtsinfer.errors import InputError
 
 _DATA = ("observed", "columns", "sheet", "unit", "decimal", "missing")
-_PROBLEM = ("simulator", "prior", "summary", *_DATA)
+_PROBLEM = ("simulator", "prior", "constraint", "summary", *_DATA)
+_POSTERIOR = ("noise", "time_limit", "likelihood", "by")
 _TRAINING = ("trainer", "logger")
 _PARALLEL = ("workers", "executor")
 _NO_FIT = (*_PROBLEM, *_TRAINING, "table", "resume")
 _NEVER_USED = {
-    "mle": ("missing", "prior", "summary", "table", "batched", *_PARALLEL),
+    "mle": ("prior", "table"),
     "sbc": ("table", "resume", *_TRAINING),
     "optimize": ("table",),
     "forecast": (*_NO_FIT, "batched"),
@@ -35,6 +36,10 @@ _NEUTRAL: dict[str, list[Any]] = {
 def refuse_ignored_settings(config: DictConfig, typed: Collection[str]) -> None:
     """``typed`` are the top-level keys on the command line."""
     unused = dict.fromkeys(_NEVER_USED.get(config.job, ()), f"job={config.job}")
+    if config.job != "posterior":
+        unused |= dict.fromkeys(_POSTERIOR, f"job={config.job}")
+    if config.job == "mle" and (setting(config, "method") or {}).get("name") != "neural":
+        unused |= dict.fromkeys(("missing", "constraint", "summary", "batched", *_PARALLEL), "job=mle")
     # An experiment's file may serve several jobs, so these count only on the command line.
     case, keys = _unused_this_time(config)
     unused |= {key: case for key in keys if key in typed}
@@ -54,6 +59,18 @@ def can_resume(config: DictConfig) -> bool:
 def _unused_this_time(config: DictConfig) -> tuple[str, tuple[str, ...]]:
     if config.job == "sbc":
         return "job=sbc simulates its own data, so it", _DATA
+    if config.job == "likelihood":
+        return "job=likelihood needs no data, so it", (*_DATA, *["budget"] * (config.table is not None))
+    if (
+        config.job == "posterior"
+        and config.likelihood is not None
+        and (config.by is not None or not (config.get("simulator") and config.budget))
+    ):
+        unused = ("table", "resume", "method", "batched", "noise", "time_limit", *_TRAINING, *_PARALLEL)
+        return "An answer from a learned likelihood simulates nothing, so it", (
+            *unused,
+            *["budget"] * bool(config.budget),
+        )
     if config.job == "posterior" and config.table is not None:
         return "A fit from a table uses all its rows, so it", ("budget",)
     if config.job == "optimize" and (config.get("posterior") is not None or not config.get("prior")):

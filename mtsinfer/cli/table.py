@@ -13,7 +13,15 @@ from mtsinfer.fitting.folder import open_run
 from mtsinfer.priors import as_prior
 from mtsinfer.results.posterior import Posterior
 
-_FOR_SIMULATORS = {"summary": None, "workers": 1, "executor": None, "batched": True, "context": None}
+_FOR_SIMULATORS = {
+    "noise": None,
+    "time_limit": None,
+    "summary": None,
+    "workers": 1,
+    "executor": None,
+    "batched": True,
+    "context": None,
+}
 
 
 def fit_table(config: DictConfig, folder: Path) -> Posterior:
@@ -26,7 +34,9 @@ def fit_table(config: DictConfig, folder: Path) -> Posterior:
         raise InputError(f"{unused[0]} does not apply to a fit from a table. Remove it.")
     # An experiment's simulator still lends its names, and may have to make the observation.
     simulator = build.simulator(config) if config.get("simulator") else None
-    prior = as_prior(build.prior(config), getattr(simulator, "parameter_names", None))
+    prior = as_prior(
+        build.prior(config), getattr(simulator, "parameter_names", None), build.constraint(config)
+    )
     observed, table = build.observed(config, simulator), Path(str(config.table)).expanduser()
     calibration = Calibration(
         prior,

@@ -36,10 +36,14 @@ Settings:
   simulator=program     an external program, with simulator.command=[./model,--fast]
   table=FILE            finished runs (parameters and outputs) in place of a simulator
   prior.NAME=DIST(...)  a distribution of torch.distributions or scipy.stats for each parameter
+  constraint=a+b<1      what the parameters must meet; or FILE.py:F
+  noise=lognormal       for a simulator without noise: normal, student, poisson or negative_binomial too
   summary=FILE.py:F     reduces long outputs, and the observation too
-  budget=N  seed=N      the most simulator runs to spend, and the random seed
+  budget=N  seed=N      the most simulator runs to spend, and the random seed; time_limit=SECONDS also ends a fit
   workers=N             processes that run the simulator
   output_dir=FOLDER     where results go; resume=true continues or extends the run there
+  job=likelihood        learn the simulator once; likelihood=FILE then answers any data without simulating
+  by=COLUMN             one posterior for each subject or site that the column names
   job=sbc sbc.fits=N    refit N simulated data sets, to see whether the posteriors are calibrated
 
 Groups (GROUP=CHOICE; GROUP.OPTION=VALUE changes one option):

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 _LEAST_SPREAD = 1e-4
 # A coefficient whose squared t statistic is this large is shrunk by half. Products are many, and need more.
 _SHRINKAGE, _PRODUCT_SHRINKAGE, _ITERATIONS = 1.5, 2.5, 8
-# Far more is asked in a series, whose network finds small effects in many more steps than the baseline sees.
-_SERIES_CAUTION = 10
+# A series' network finds small effects in many more steps than the baseline sees, so more is asked there.
+_SERIES_CAUTION = 2
 # In a longer series than this, θ does so little to one step that products with it add only noise.
 _LONG = 400
 # A column is regressed on at most this many earlier ones, and on one for every _ROWS_PER_COLUMN rows.
@@ -38,7 +38,7 @@ class Baseline(nn.Module):
     def __init__(self, dim: int, steps: int = 1) -> None:
         super().__init__()
         self.dim, self._most_products = dim, _MOST_PRODUCTS * (steps <= _LONG)
-        self._caution = 1 if steps == 1 else _SERIES_CAUTION
+        self._is_series = steps > 1
         for name in ("coefficients", "spread", "pairs"):
             self.register_buffer(name, torch.empty(0), persistent=False)
 
@@ -65,13 +65,20 @@ class Baseline(nn.Module):
             own = design[:, used] * rows[:, None] if gram is None else None
             moments = gram[used][:, used] if own is None else own.T @ own  # type: ignore[index]
             if rows.sum() > 1:
-                coefficients[column, used], variances[column] = _shrunk(
-                    moments,
-                    (target @ design)[used],
-                    target @ target,
-                    int(rows.sum()),
-                    self._caution * shrinkage[used],
-                )
+                sums = moments, (target @ design)[used], target @ target, int(rows.sum())
+                solution, variance = _shrunk(*sums, shrinkage[used])
+                if self._is_series:
+                    # Large steps come with large errors, which makes a coefficient less sure than it looks.
+                    terms = design[:, used] if own is None else own
+                    inflation = (
+                        (target - terms @ solution).square()
+                        @ terms.square()
+                        / (variance * moments.diagonal() + 1e-300)
+                    )
+                    solution, variance = _shrunk(
+                        *sums, _SERIES_CAUTION * inflation.clamp(min=1) * shrinkage[used]
+                    )
+                coefficients[column, used], variances[column] = solution, variance
             if gram is None:
                 design[:, first + column] = design[:, first + column].where(
                     rows, design @ coefficients[column]

@@ -9,14 +9,14 @@ from torch import Tensor
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.likelihood import Likelihood
-from mtsinfer.neural.round import Block, Round
+from mtsinfer.neural.round import FAR, Block, Round
 from mtsinfer.neural.state import Runs
 from mtsinfer.neural.symmetry import Pooling
 
 # The whole prior has more to learn than one posterior's surroundings, and is learned only once.
 _WHOLE_PRIOR = 4.0
-# Fewer runs than this near a posterior leave its likelihood to be guessed from elsewhere.
-_LEAST_NEAR = 20
+# Fewer runs than this in a posterior's central half leave its likelihood to be guessed from elsewhere.
+_LEAST_NEAR = 10
 # The data are compared with this many draws of the likelihood, or with as many as have _MOST_VALUES.
 _PREDICTIVE, _LEAST_PREDICTIVE, _MOST_VALUES = 2000, 200, 10_000
 
@@ -71,12 +71,12 @@ class AnsweringRound(DefaultRound):
     def symmetries(self) -> list[Pooling]:
         return []
 
-    def near(self, free: Tensor, log_q: Tensor) -> Tensor:
+    def near(self, free: Tensor, log_q: Tensor, far: float = FAR) -> Tensor:
         # Many observations make a posterior so narrow that it holds no run, though those around it teach.
         tempered: Any = self.state.tempered
         if len(self.data.values) == 1 and self._kind == "columns":
-            return super().near(free, log_q)
-        return self.runs_within(tempered, tempered.log_prob(tempered.sample(len(free))))
+            return super().near(free, log_q, far)
+        return self.runs_above(tempered, tempered.log_prob(tempered.sample(len(free))).quantile(far))
 
     def predictive(self, free: Tensor) -> Runs:
         count = max(min(_PREDICTIVE, _MOST_VALUES // self.data.values.shape[1]), _LEAST_PREDICTIVE)
@@ -88,8 +88,12 @@ class AnsweringRound(DefaultRound):
         )
         return Runs(theta, self.likelihood.sample(theta, context), context)
 
-    def further_checks(self, near: Tensor) -> list[Check]:
-        name, measure, count = "coverage", "training runs near the posterior", int(near.sum())
+    def further_checks(self, free: Tensor, log_q: Tensor) -> list[Check]:
+        name, measure, count = (
+            "coverage",
+            "training runs in the posterior's central half",
+            int(self.near(free, log_q, 0.5).sum()),
+        )
         trained, context = self.state.runs.context, self.data.context
         remedy = "Pass it to fit_posterior as likelihood=, to simulate for these data."
         if trained is not None and context is not None:

@@ -47,7 +47,7 @@ def check_round(fit: Round, draws: Weighted) -> tuple[Runs, Diagnostics, Tensor]
         _check_error(fit, "convergence", "mean", errors.mean, _LARGEST_ERROR),
         _check_error(fit, "spread", "spread", errors.spread, _LARGEST_SPREAD_ERROR),
         check_identifiability(support.constrain(draws.free)[0], fit.prior),
-        *fit.further_checks(draws.near),
+        *fit.further_checks(draws.free, draws.log_q),
     ]
     if fit.state.noise_warning:
         checks.append(Check("noise", "", None, "fail", fit.state.noise_warning))

@@ -37,7 +37,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
 }
 _LONGEST_GRADIENT = 1.0
 # A run is near the posterior unless its density there is below this quantile of the draws'.
-_FAR = 0.002
+FAR = 0.002
 # Each replica takes this share of the last round's steps, which keeps all of them under a fifth of the fit.
 _REPLICAS, _REPLICA_SHARE, _LEAST_REPLICA_STEPS = 3, 0.08, 20
 
@@ -118,14 +118,14 @@ class Round(LightningModule):
         heights = self.posterior.log_prob(self.prior.support.unconstrain(theta))
         return heights >= heights.median()
 
-    def near(self, free: Tensor, log_q: Tensor) -> Tensor:
+    def near(self, free: Tensor, log_q: Tensor, far: float = FAR) -> Tensor:
         """Marks the runs near the posterior, whose draws ``free`` have the densities ``log_q``."""
-        return self.runs_within(self.posterior, log_q)
+        return self.runs_above(self.posterior, log_q.quantile(far))
 
-    def runs_within(self, density: Any, heights: Tensor) -> Tensor:
+    def runs_above(self, density: Any, height: Tensor) -> Tensor:
         runs = self.state.runs
         own = density.log_prob(self.prior.support.unconstrain(runs.theta))
-        return runs.succeeded & self.prior.support.contains(runs.theta) & (own > heights.quantile(_FAR))
+        return runs.succeeded & self.prior.support.contains(runs.theta) & (own > height)
 
     def predictive(self, free: Tensor) -> Runs:
         """Runs at the posterior: those made since training, or else the nearest to its draws ``free``."""
@@ -141,7 +141,7 @@ class Round(LightningModule):
         nearest = torch.cat([torch.cdist(piece, simulated).argmin(-1) for piece in points.split(50)])
         return self.likelihood.measured(runs[nearest.unique()])
 
-    def further_checks(self, near: Tensor) -> list[Check]:
+    def further_checks(self, free: Tensor, log_q: Tensor) -> list[Check]:
         return []
 
     def kinds(self) -> list[str]:

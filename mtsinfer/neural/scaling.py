@@ -20,8 +20,9 @@ _NORMAL_QUARTILES, _WIDEST_RANGE = 1.349, 20
 _KNEES = (0.0, 0.3, 1e15)
 # In nats over all rows: what another scale must gain over the default.
 _CLEAR_GAIN = 5.0
-# A parameter crowds against a bound where its median is within this share of its range.
-_CROWDED = 0.15
+# A parameter crowds against a bound where its median is within this share of its range, and within
+# _CROWDED_SPREADS times the distance between its quartiles.
+_CROWDED, _CROWDED_SPREADS = 0.15, 1.2
 _MOST_ROWS, _GROUPS = 4000, 8
 
 
@@ -130,7 +131,8 @@ def near_ceilings(scaling: Scaling, theta: Tensor, lower: Tensor, upper: Tensor)
     A persistence acts through 1 − φ, and differences near 1 would be lost on the scale of the rest.
     """
     quantiles = _quantiles(theta)
-    crowded = (upper - quantiles[2] < _CROWDED * (upper - lower)) & (_skew(quantiles) < -_SKEWED / 2)
+    room = (_CROWDED * (upper - lower)).minimum(_CROWDED_SPREADS * (quantiles[3] - quantiles[1]))
+    crowded = (upper - quantiles[2] < room) & (_skew(quantiles) < -_SKEWED / 2)
     ceiling = upper.where(crowded & (upper - lower).isfinite(), torch.inf)
     distances = _mirrored(theta, ceiling)
     knee = _knees(distances, ceiling.isfinite())[-1].where(ceiling.isfinite(), scaling.knee)

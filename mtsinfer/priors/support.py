@@ -12,7 +12,7 @@ from torch.distributions import StickBreakingTransform
 from torch.quasirandom import SobolEngine
 
 # A constant or a listed value is still itself after this much relative rounding, which float32 brings.
-_ROUNDING = 2e-7
+_ROUNDING, _UNDERFLOW = 2e-7, 1e-37
 # A density is averaged over a discrete value's interval at this many points.
 _NODES = 64
 
@@ -97,7 +97,9 @@ class Support:
         inside = (theta + room >= self.lower.to(theta.device)) & (theta - room <= self.upper.to(theta.device))
         if not self.plain:
             nearest = self._snapped(self._positions(theta.nan_to_num()))
-            inside = inside.where(self.continuous, (theta - nearest).abs() <= _ROUNDING * nearest.abs())
+            inside = inside.where(
+                self.continuous, (theta - nearest).abs() <= _ROUNDING * nearest.abs() + _UNDERFLOW
+            )
         inside = (inside & theta.isfinite()).all(-1)
         return inside & ((theta.sum(-1) - 1).abs() < 1e-5) if self.simplex else inside
 

@@ -40,7 +40,7 @@ def write_report(decision: "Decision", path: PathLike) -> None:
     outputs = ["cost", *(limit.name for limit in decision.limits)]
     shown = range(min(len(decision.profiles), max(1, _MOST_PLOTS // len(outputs))))
     overall, table = verdict(decision.diagnostics), decision.summary()
-    text = page._template("decision.html").render(
+    text = page.template("decision.html").render(
         overall=Overall(overall.level, overall.headline.replace("fit", "decision")),
         checks=list(decision.diagnostics.values()),
         facts=[

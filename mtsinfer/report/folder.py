@@ -33,6 +33,7 @@ def write_results(result: Any, folder: PathLike) -> None:
         "names": result.names,
         "estimate": centre(result),
         "table": result.summary().to_dict("list"),
+        **({} if is_estimate(result) else _posterior_entries(result)),
         "ok": result.diagnostics.ok,
         "checks": result.diagnostics.to_list(),
         "simulations": record.simulations,
@@ -54,6 +55,15 @@ def spreadsheet_text(name: str) -> str:
     """``name``, behind an apostrophe where a spreadsheet would take it for a formula."""
     risky = name.lstrip().startswith(_FORMULA_STARTS) or name.startswith(("\t", "\r", "\n"))
     return f"'{name}" if risky else name
+
+
+def _posterior_entries(posterior: Any) -> dict[str, Any]:
+    return {
+        "mode": posterior.mode,
+        "log_evidence": posterior.log_evidence,
+        "log_evidence_error": posterior.log_evidence_error,
+        "probabilities": {name: each.to_dict() for name, each in posterior.probabilities().items()},
+    }
 
 
 def _samples(result: Any) -> str:

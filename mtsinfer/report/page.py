@@ -11,7 +11,15 @@ import numpy as np
 
 from mtsinfer import __version__
 from mtsinfer.report.draws import fixed_draws, is_estimate
-from mtsinfer.report.wording import counted, failed_runs, parameter_table, reading, verdict
+from mtsinfer.report.wording import (
+    counted,
+    discrete_lines,
+    evidence,
+    failed_runs,
+    parameter_table,
+    reading,
+    verdict,
+)
 from mtsinfer.results.record import FitRecord
 from mtsinfer.storage import PathLike, write_atomically
 
@@ -43,7 +51,7 @@ def write_report(result: Any, path: PathLike) -> None:
     # A phone gets wide plots drawn anew, since shrinking them would leave their text too small to read.
     wide = predictive[0].width > _PHONE
     narrow = [picture(*plot) for plot in predictive_plots(record, NARROW)] if wide else []
-    page = _template("page.html").render(
+    page = template("page.html").render(
         **_essentials(result),
         predictive=predictive,
         narrow=narrow,
@@ -51,6 +59,7 @@ def write_report(result: Any, path: PathLike) -> None:
         simulated=int(record.predictive.isfinite().all(-1).sum()),
         timescales={timescale: _traces(record, timescale) for timescale in ("fast", "slow")},
         failures=failed_runs(record),
+        evidence=evidence(result),
         notes=reading(record),
         facts=_facts(result),
         settings=list(_flattened(record.settings)),
@@ -62,7 +71,7 @@ def write_report(result: Any, path: PathLike) -> None:
 
 def notebook_html(result: Any) -> str:
     """The verdict, the table and the pair plot, with styles that leave the notebook alone."""
-    return _template("notebook.html").render(**_essentials(result), failures=failed_runs(result.record))
+    return template("notebook.html").render(**_essentials(result), failures=failed_runs(result.record))
 
 
 def _essentials(result: Any) -> dict[str, Any]:
@@ -79,8 +88,9 @@ def _essentials(result: Any) -> dict[str, Any]:
         "overall": verdict(result.diagnostics),
         "checks": list(result.diagnostics.values()),
         "headings": list(table.columns),
+        "discrete": discrete_lines(result),
         "rows": list(zip(result.names, table.to_numpy().tolist(), outlines, strict=True)),
-        "pairs": picture(plots.plot_pairs(draws, result.names), "Marginal and pairwise densities"),
+        "pairs": picture(plots.pair_plot(result), "Marginal and pairwise densities"),
         "mosaic": len(result.names) > plots.MOST_WITH_AXES,
         "most_pairs": plots.MOST_IN_MOSAIC,
     }
@@ -122,7 +132,7 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
 
 
 @cache
-def _template(name: str) -> "jinja2.Template":
+def template(name: str) -> "jinja2.Template":
     import jinja2
 
     environment = jinja2.Environment(

@@ -1,8 +1,10 @@
 """The pair plot: each parameter's marginal on the diagonal, and each pair's joint density below it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
@@ -10,6 +12,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mtsinfer.priors.support import Levels
 from mtsinfer.report.canvas import DARK, FAINT, INK, LIGHT, LITERAL, MIDDLE, ShownFigure, label, span, styled
 from mtsinfer.report.densities import bin_numbers, enclosing_levels, smooth_density
 from mtsinfer.report.draws import fixed_draws
@@ -19,18 +22,29 @@ DRAWS = 20_000
 MOST_WITH_AXES = 6
 MOST_IN_MOSAIC = 30
 _BINS, _MOSAIC_BINS = 96, 24
+# A whole number with more values than this is drawn as a curve. Of the bars, at most _MOST_TICKS are named.
+_MOST_BARS, _MOST_TICKS = 40, 5
 
 
 def pair_plot(result: Any) -> Figure:
     """The pair plot of a posterior, or of an estimate's normal approximation."""
-    return plot_pairs(fixed_draws(result, DRAWS), result.names)
+    draws, support = fixed_draws(result, DRAWS), getattr(result, "support", None)
+    if support is None:
+        return plot_pairs(draws, result.names)
+    shown = support.varying.nonzero()[:, 0].tolist()
+    return plot_pairs(draws[:, shown], [result.names[column] for column in shown], support[shown].discrete)
 
 
-def plot_pairs(draws: np.ndarray, names: list[str]) -> Figure:
-    draws = draws.astype(float)
+def plot_pairs(draws: np.ndarray, names: list[str], discrete: Mapping[int, Levels] | None = None) -> Figure:
+    draws, bars = draws.astype(float), {}
+    for column, levels in (discrete or {}).items():
+        places = levels.position(torch.from_numpy(draws[:, column])).numpy()
+        draws[:, column] = places + np.random.default_rng(column).uniform(-0.5, 0.5, len(places))
+        if levels.values or np.ptp(places) < _MOST_BARS:
+            bars[column] = levels
     with styled():
         if len(names) <= MOST_WITH_AXES:
-            return _grid(draws, names)
+            return _grid(draws, names, bars)
         shown = _most_correlated(draws, MOST_IN_MOSAIC)
         return _mosaic(draws[:, shown], [names[index] for index in shown])
 
@@ -42,7 +56,7 @@ def marginal_outline(values: np.ndarray, bins: int) -> np.ndarray:
     return np.column_stack([np.r_[0, np.linspace(0, 1, bins), 1], np.r_[0, heights, 0]])
 
 
-def _grid(draws: np.ndarray, names: list[str]) -> Figure:
+def _grid(draws: np.ndarray, names: list[str], bars: Mapping[int, Levels]) -> Figure:
     dim = len(names)
     cell = {1: 3.2, 2: 2.1, 3: 1.75, 4: 1.5}.get(dim, 1.3)
     left, bottom, gap = (0.95 if dim > 1 else 0.3), 0.65, 0.14
@@ -56,7 +70,9 @@ def _grid(draws: np.ndarray, names: list[str]) -> Figure:
         for column in range(row + 1):
             x, y = left + column * (cell + gap), bottom + (dim - 1 - row) * (tall + gap)
             axes = figure.add_axes((x / width, y / height, cell / width, tall / height))
-            if row == column:
+            if row == column and row in bars:
+                _bars(axes, draws[:, row])
+            elif row == column:
                 _marginal(axes, grids[row], smooth_density([numbers[row]], _BINS))
             else:
                 _joint(
@@ -65,16 +81,23 @@ def _grid(draws: np.ndarray, names: list[str]) -> Figure:
             axes.set_xlim(limits[column])
             axes.set(xticks=[], yticks=[])
             if row == dim - 1:
-                _label(axes.xaxis, names[column], draws[:, column], cell)
+                _label(axes.xaxis, names[column], draws[:, column], cell, bars.get(column))
             if column == 0 and row > 0:
-                _label(axes.yaxis, names[row], draws[:, row], cell)
+                _label(axes.yaxis, names[row], draws[:, row], cell, bars.get(row))
     return figure
 
 
-def _label(axis: Axis, name: str, values: np.ndarray, inches: float) -> None:
+def _label(axis: Axis, name: str, values: np.ndarray, inches: float, levels: Levels | None) -> None:
     """Short ticks and a name. An offset goes into the name, as it would fall on the next panel."""
     text, (low, high) = label(name, int(13 * inches)), span(values)
-    if np.isfinite(values).any():
+    if levels is not None:
+        places = np.arange(np.ceil(low), high + 1e-9)
+        places = places[:: -(-len(places) // _MOST_TICKS) or 1]
+        words = [levels.label(value) for value in levels.value(torch.from_numpy(places)).tolist()]
+        axis.set_ticks(
+            places, [label(word, max(int(15 * inches / max(len(words), 1)), 4)) for word in words], **LITERAL
+        )
+    elif np.isfinite(values).any():
         offset = 0.0
         if abs(low) > 1e3 * (high - low):
             offset = round(low, -int(np.ceil(np.log10(high - low))))
@@ -87,6 +110,24 @@ def _label(axis: Axis, name: str, values: np.ndarray, inches: float) -> None:
         crowded = sum(len(each) + 2 for each in texts) > 13 * inches
         axis.set_ticks(ticks[:: 1 + crowded] + offset, texts[:: 1 + crowded])
     axis.set_label_text(text, **LITERAL)
+
+
+def _bars(axes: Axes, values: np.ndarray) -> None:
+    axes.spines["left"].set_visible(False)
+    places, counts = np.unique(values.round(), return_counts=True)
+    axes.bar(places, counts / len(values), width=0.8, color=LIGHT, edgecolor=DARK, linewidth=0.8)
+    axes.set_ylim(0, 1.2 * counts.max() / len(values))
+    for place, count in zip(places, counts, strict=True) if len(places) <= _MOST_TICKS else ():
+        axes.text(
+            place,
+            count / len(values),
+            f"{count / len(values):.2f}",
+            ha="center",
+            va="bottom",
+            size=7,
+            color=INK,
+            clip_on=True,
+        )
 
 
 def _marginal(axes: Axes, grid: np.ndarray, density: np.ndarray) -> None:

@@ -74,6 +74,13 @@ def discrete_lines(result: Any) -> list[str]:
     return lines
 
 
+def evidence(result: Any) -> str:
+    """A sentence with the log evidence; empty where there is none."""
+    if not math.isfinite(value := getattr(result, "log_evidence", math.nan)):
+        return ""
+    return f"The log evidence is {value:.2f} ± {result.log_evidence_error:.2f}. It compares models of the same data."
+
+
 def parameter_table(result: Any) -> "pd.DataFrame":
     """``result.summary()`` as text, with each row rounded to three digits of its spread."""
     summary = result.summary()

@@ -12,7 +12,7 @@ from mtsinfer.simulators.latent_models import (
     TaskTimes,
 )
 from mtsinfer.simulators.queues import FoodQueue, Stage, TandemQueue
-from mtsinfer.simulators.series import LynxHare, QueueLog, Volatility
+from mtsinfer.simulators.series import LynxHare, LynxHareEquations, QueueLog, Volatility
 from mtsinfer.simulators.toys import GaussianLocation
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "LindleyQueue",
     "LocationNoise",
     "LynxHare",
+    "LynxHareEquations",
     "QueueLog",
     "ScaleMixture",
     "ScaleNoise",

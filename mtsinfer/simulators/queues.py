@@ -88,16 +88,16 @@ class TandemQueue(Simulator):
 
 
 class FoodQueue(TandemQueue):
-    """The restaurant of Li and Peng, section 5.3.2: a clerk, three cooks and a packer serve ten orders.
+    """The restaurant of Li and Peng, section 5.3.2: a clerk, three ``cooks`` and a packer serve ten orders.
 
     The clock error gives the likelihood a density: without it a busy packer leaves gaps of exactly
     ``pack_time``. The clerk's time is Gamma(``clerk_shape``, ``clerk_rate``). With the orders' arrival times
     as the context, it serves those orders, however many they are.
     """
 
-    def __init__(self, clerk_shape: float = 3.0, clerk_rate: float = 2.0) -> None:
+    def __init__(self, clerk_shape: float = 3.0, clerk_rate: float = 2.0, cooks: int = 3) -> None:
         clerk = Gamma(float(clerk_shape), float(clerk_rate))
-        stages = [Stage(clerk), Stage("cook_time", servers=3), Stage("pack_time")]
+        stages = [Stage(clerk), Stage("cook_time", servers=cooks), Stage("pack_time")]
         super().__init__(stages, ("cook_time", "pack_time"), customers=10, arrival_rate=2.0, clock_error=0.1)
 
 

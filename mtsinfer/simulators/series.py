@@ -52,22 +52,13 @@ class Volatility(_Series):
         return (((level + states) / 2).exp() * torch.randn_like(states)).T
 
 
-class LynxHare(_Series):
-    """Yearly pelts of hares and lynxes, ``(B, steps, 2)``: Lotka and Volterra's cycles times lognormal noise.
+class LynxHareEquations(_Series):
+    """Yearly numbers of hares and lynxes without noise, ``(B, steps, 2)``: Lotka and Volterra's cycles.
 
     The hares x and the lynxes y follow x′ = (growth − predation · y) x and y′ = (conversion · x − death) y.
     """
 
-    parameter_names = (
-        "growth",
-        "predation",
-        "death",
-        "conversion",
-        "hares",
-        "lynxes",
-        "hare_noise",
-        "lynx_noise",
-    )
+    parameter_names: tuple[str, ...] = ("growth", "predation", "death", "conversion", "hares", "lynxes")
     output_names = ("hare", "lynx")
 
     def __init__(self, steps: int = 21) -> None:
@@ -80,5 +71,18 @@ class LynxHare(_Series):
         def slope(logs: Tensor) -> Tensor:
             return torch.addcmul(own, coupling, logs.exp().flip(-1))
 
-        path = runge_kutta(slope, rates[:, 4:6].log(), 1.0, self.steps - 1, _STEPS_PER_YEAR)
-        return (path + rates[:, None, 6:] * torch.randn_like(path)).exp().to(theta.dtype)
+        return (
+            runge_kutta(slope, rates[:, 4:6].log(), 1.0, self.steps - 1, _STEPS_PER_YEAR)
+            .exp()
+            .to(theta.dtype)
+        )
+
+
+class LynxHare(LynxHareEquations):
+    """Yearly pelts of hares and lynxes: those cycles times lognormal noise."""
+
+    parameter_names = (*LynxHareEquations.parameter_names, "hare_noise", "lynx_noise")
+
+    def forward(self, theta: Tensor) -> Tensor:
+        path = super().forward(theta)
+        return path * (theta[:, None, 6:] * torch.randn_like(path)).exp()

@@ -96,6 +96,19 @@ def lynx_hare() -> Problem:
     )
 
 
+def lynx_hare_equations() -> Problem:
+    """The reference's last two parameters are the noise's sizes, there with another prior."""
+    noisy = lynx_hare()
+    return Problem(
+        simulators.LynxHareEquations(),
+        noisy.prior[:6],
+        noisy.observed,
+        noisy.reference,
+        2000,
+        {"noise": "lognormal"},
+    )
+
+
 def volatility() -> Problem:
     returns = read_observations(tasks.data_file("real/sp500_returns.csv"))
     prior = [Uniform(-3, 3), Uniform(0.5, 0.999), Uniform(0.01, 1)]
@@ -156,4 +169,5 @@ SHARED = (
     kid_scores,
     normal_mixture,
     eight_schools,
+    lynx_hare_equations,
 )

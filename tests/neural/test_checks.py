@@ -9,7 +9,7 @@ from torch.distributions import Normal
 import mtsinfer
 from mtsinfer.flows.mixture import Mixture
 from mtsinfer.neural import rounds
-from mtsinfer.neural.checks import check_round
+from mtsinfer.neural.conclusion import conclude
 from mtsinfer.neural.uncertainty import doubtful_draws
 from studies.benchmark import tasks
 from studies.benchmark.c2st import c2st
@@ -18,7 +18,7 @@ from studies.benchmark.c2st import c2st
 def last_round(*arguments, **keywords):
     kept = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rounds, "check_round", lambda fit: kept.append(fit) or check_round(fit))
+        patch.setattr(rounds, "conclude", lambda fit, settings: kept.append(fit) or conclude(fit, settings))
         mtsinfer.fit_posterior(*arguments, **keywords)
     return kept[0]
 
@@ -39,7 +39,7 @@ def fit(sound):
 
 
 def failed(fit):
-    return {name for name, check in check_round(fit)[1].items() if not check.ok}
+    return {name for name, check in conclude(fit, {}).diagnostics.items() if not check.ok}
 
 
 def baseline(likelihood):
@@ -49,7 +49,7 @@ def baseline(likelihood):
 def test_the_sound_fit_passes_with_an_error_near_the_sampling_one(fit):
     assert failed(fit) == set()
     # In posterior sds, n runs locate 3 observations to √(3 / n).
-    assert 0.5 < float(check_round(fit)[2]) / 0.5 / (3 / 2000) ** 0.5 < 4
+    assert 0.5 < float(conclude(fit, {}).mc_error) / 0.5 / (3 / 2000) ** 0.5 < 4
     assert doubtful_draws(fit, 10) is None
 
 

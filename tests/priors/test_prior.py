@@ -112,9 +112,7 @@ def test_precision_is_raised_where_float32_would_round():
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        (td.Poisson(3.0), "discrete"),
-        ({"n": st.poisson(3)}, "'n' is discrete"),
-        (st.Binomial(n=10, p=0.5), "discrete"),
+        (st.poisson(3, loc=0.5), "off the whole numbers"),
         ({"a": (0, 1)}, "no distribution"),
         (td.Normal, "no distribution"),
         (st.gamma, "cannot be used"),

@@ -7,6 +7,7 @@ from mtsinfer.priors.support import Support
 from mtsinfer.results.estimate import Estimate
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.results.record import FitRecord
+from mtsinfer.sampling.density import Density
 
 
 def _record(observed=None, predictive=None, output_names=None, **changes):
@@ -34,7 +35,7 @@ def _gaussian(mean=(1.0, -2.0), covariance=((0.25, 0.6), (0.6, 4.0)), names=None
     flow = PosteriorFlow.gaussian(mean, torch.linalg.cholesky(covariance))
     everywhere = Support(torch.full_like(mean, -torch.inf), torch.full_like(mean, torch.inf))
     names = names or [f"theta_{index}" for index in range(1, len(mean) + 1)]
-    return Posterior(flow, everywhere, names, torch.float64, _record(**record))
+    return Posterior(Density(flow, everywhere), names, torch.float64, _record(**record))
 
 
 def _estimate(theta, covariance):

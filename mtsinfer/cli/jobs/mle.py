@@ -17,17 +17,21 @@ def run(config: DictConfig, folder: Path) -> str:
     if not bounds:
         raise InputError("There are no bounds. Give each parameter its own, as in 'bounds.rate=[0,5]'.")
     method, options = build.method(config)
-    estimate = fit_mle(
-        model,
-        build.observed(config, model),
-        bounds,
-        budget=config.budget,
-        seed=config.seed,
-        method=method,
-        options=options,
-        context=build.setting(config, "context"),
-        output_dir=folder,
-        resume=config.resume,
-        trainer=build.trainer(config, folder),
-    )
+    with build.executor(config) as executor:
+        estimate = fit_mle(
+            model,
+            build.observed(config, model),
+            bounds,
+            budget=config.budget,
+            seed=config.seed,
+            method=method,
+            options=options,
+            context=build.setting(config, "context"),
+            output_dir=folder,
+            resume=config.resume,
+            trainer=build.trainer(config, folder),
+            executor=executor,
+            missing=config.missing,
+            **build.running(config),
+        )
     return describe(estimate)

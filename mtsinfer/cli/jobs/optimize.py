@@ -60,12 +60,10 @@ def _posterior(config: DictConfig, folder: Path, executor: Any) -> Any:
         build.observed(config, simulator),
         budget=config.fit_budget,
         seed=config.seed,
-        batched=config.batched,
-        summary=build.summary(config),
-        workers=config.workers,
         executor=executor,
         output_dir=folder / "fit",
         resume=config.resume,
         trainer=build.trainer(config, folder / "fit"),
         missing=config.get("missing"),
+        **build.running(config),
     )

@@ -7,18 +7,23 @@ from omegaconf import DictConfig
 from mtsinfer.api.posterior import fit_posterior
 from mtsinfer.cli import build
 from mtsinfer.cli.messages import describe
+from mtsinfer.cli.subjects import answer, answer_each
 from mtsinfer.cli.table import fit_table
 from mtsinfer.cli.usage import refuse_unknown_settings
 
 
 def run(config: DictConfig, folder: Path) -> str:
     refuse_unknown_settings(config, "context")
+    if config.by is not None:
+        return answer_each(config, folder)
+    if config.likelihood is not None and not (config.get("simulator") and config.budget):
+        return answer(config, folder)
     if config.table is not None:
         return describe(fit_table(config, folder))
     simulator = build.simulator(config)
     prior, observed = build.prior(config), build.observed(config, simulator)
     method, options = build.method(config)
-    summary, trainer = build.summary(config), build.trainer(config, folder)
+    running, trainer = build.running(config), build.trainer(config, folder)
     with build.executor(config) as executor:
         posterior = fit_posterior(
             simulator,
@@ -28,14 +33,15 @@ def run(config: DictConfig, folder: Path) -> str:
             seed=config.seed,
             method=method,
             options=options,
-            batched=config.batched,
-            summary=summary,
-            workers=config.workers,
             executor=executor,
             output_dir=folder,
             resume=config.resume,
             trainer=trainer,
             context=build.conditions(config),
             missing=config.get("missing"),
+            noise=config.noise,
+            likelihood=build.likelihood(config),
+            time_limit=config.time_limit,
+            **running,
         )
     return describe(posterior)

@@ -26,10 +26,8 @@ def run(config: DictConfig, folder: Path) -> str:
             seed=config.seed,
             method=method,
             options=options,
-            batched=config.batched,
-            summary=build.summary(config),
-            workers=config.workers,
             executor=executor,
+            **build.running(config),
             **{str(name): size for name, size in sizes.items()},
         )
     result.plot().savefig(folder / "ranks.png")

@@ -1,0 +1,96 @@
+"""Posteriors from a learned likelihood: of one data set, or of each subject or site that a column names."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+from tqdm.auto import tqdm
+
+from mtsinfer.cli import build
+from mtsinfer.cli.jobs.likelihood import learn
+from mtsinfer.cli.messages import describe
+from mtsinfer.errors import InputError
+from mtsinfer.observations.given import Observations, column_names
+from mtsinfer.observations.subjects import split_by
+from mtsinfer.report.folder import write_results
+from mtsinfer.report.subjects import describe_subjects, write_subjects
+from mtsinfer.results.posterior import Posterior
+
+
+def answer(config: DictConfig, folder: Path) -> str:
+    likelihood = build.likelihood(config)
+    simulator = build.simulator(config) if config.get("simulator") else None
+    posterior = _asking(config, likelihood)(build.observed(config, simulator or likelihood._layout))
+    write_results(posterior, folder)
+    return describe(posterior)
+
+
+def answer_each(config: DictConfig, folder: Path) -> str:
+    for key in ("noise", "time_limit"):
+        if config.get(key) is not None:
+            raise InputError(
+                f"by= answers from one learned likelihood, and takes no {key}. Remove one of them."
+            )
+    if not isinstance(config.observed, str):
+        raise InputError("by= names a column of a file. Add observed=FILE.")
+    likelihood, context = build.likelihood(config), build.conditions(config)
+    if context is not None and not column_names(context):
+        raise InputError(
+            "With by=, the context is in the data file too. Name its columns, as in context=[dose]."
+        )
+    model = likelihood._layout if likelihood else build.simulator(config) if config.get("simulator") else None
+    names = list(getattr(model, "output_names", None) or [])
+    parts = split_by(
+        Path(config.observed).expanduser(),
+        str(config.by),
+        names,
+        build.setting(config, "columns"),
+        build.reading(config),
+    )
+    # Every subject's rows are read before any long work.
+    given = [
+        _for(name, Observations, part, model, build.summary(config), context, config.missing)
+        for name, part in parts.items()
+    ]
+    if likelihood is None:
+        likelihood = learn(config, folder, context if config.table else _all_conditions(given))
+    ask = _asking(config, likelihood)
+    posteriors = {
+        name: _for(name, ask, part)
+        for name, part in tqdm(parts.items(), unit=" posteriors", leave=False, disable=None)
+    }
+    write_subjects(posteriors, str(config.by), folder)
+    return describe_subjects(posteriors, str(config.by))
+
+
+def _asking(config: DictConfig, likelihood: Any) -> Callable[[Any], Posterior]:
+    own = config.likelihood is not None and config.get("prior")
+    arguments = {
+        "prior": build.prior(config) if own else None,
+        "constraint": build.constraint(config) if config.likelihood is not None else None,
+        "context": build.conditions(config),
+        "summary": build.summary(config),
+    }
+    return lambda observed: likelihood.posterior(
+        observed, missing=config.missing, seed=config.seed, **arguments
+    )
+
+
+def _all_conditions(given: list[Observations]) -> Any:
+    """The rows of context that the likelihood must know."""
+    rows = [each.context for each in given if each.context is not None]
+    if len({each.shape[1] for each in rows}) > 1:
+        raise InputError(
+            "The subjects' series differ in length. Fill them up with empty cells, and add missing=ignore."
+        )
+    # A third axis keeps the rows apart where each is the context of a whole series.
+    return torch.cat(rows)[:, None] if rows else None
+
+
+def _for(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except InputError as error:
+        raise InputError(f"For {name!r}: {error}") from error
