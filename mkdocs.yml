@@ -10,7 +10,10 @@ nav:
   - Fitting:
       - Posteriors: posteriors.md
       - Series, conditions and gaps: series.md
-      - Simulators and priors: simulators.md
+      - Many data sets and model choice: likelihoods.md
+      - Slow and noise-free simulators: costly-simulators.md
+      - Simulators: simulators.md
+      - Priors: priors.md
       - Files of observations: files.md
       - Differentiable models: differentiable-models.md
       - Parallel runs: parallel.md

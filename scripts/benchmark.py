@@ -1,4 +1,4 @@
-"""Run mtsinfer and the sbi package one after the other, and compare accuracy, time and memory.
+"""Run mtsinfer, sbi and pyABC one after the other, and compare accuracy, time and memory.
 
 Needs the extra mtsinfer[benchmark], and MTSINFER_REFERENCE_DATA naming the folder of reference posteriors.
 """
@@ -17,7 +17,7 @@ from studies.benchmark.runs import Run
 
 
 def main() -> None:
-    methods = ["mtsinfer", *contenders.PEERS]
+    methods = ["mtsinfer", *contenders.PEERS, "pyabc"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=tasks.TASKS, default=list(tasks.TASKS))
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods)

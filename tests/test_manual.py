@@ -37,6 +37,27 @@ def test_the_page_on_posteriors():
         assert float(names[name].mean) == pytest.approx(0.65, abs=0.3 * 6**-0.5)
 
 
+@pytest.mark.slow
+def test_the_page_on_priors():
+    # One server cannot finish 220 jobs within the constraint, and two hardly can.
+    assert run_examples("docs/priors.md")["posterior"].probabilities()["servers"].get("1", 0) < 0.01
+
+
+@pytest.mark.slow
+def test_the_page_on_likelihoods():
+    names = run_examples("docs/likelihoods.md")
+    assert names["table"]["probability"]["3 cooks"] > 0.9
+    # The expected cost is 20 scale² − 48 scale + 36.
+    assert names["decision"].x.item() == pytest.approx(1.2, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_page_on_costly_simulators():
+    assert run_examples("docs/costly-simulators.md")["posterior"].mean[1].item() == pytest.approx(
+        0.5, abs=0.03
+    )
+
+
 def test_the_page_on_differentiable_models():
     names = run_examples("docs/differentiable-models.md")
     for fit, truth in ((names["estimate"], [3.0, 1.5]), (names["line"], [2.0, 0.5])):

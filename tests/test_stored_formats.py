@@ -1,5 +1,6 @@
-"""A file of each format's version 2 opens whole. Version 1 is tested with the released program."""
+"""A file of each format's later versions opens whole. The first release's are tested with its program."""
 
+import math
 import shutil
 from pathlib import Path
 
@@ -48,3 +49,23 @@ def test_a_checkpoint_is_extended(tmp_path):
     )
     assert posterior.record.simulations == 200
     assert not (folder / "simulations" / "round_1").exists()
+
+
+def test_a_posterior_with_a_category_a_constant_and_a_constraint():
+    posterior = mtsinfer.load(DATA / "posterior_v3.safetensors")
+    assert posterior.log_prob([[0, 8, 0.4, 0.3], [0, 8, 0.8, 0.7]]).tolist() == pytest.approx(
+        [1.1709, -math.inf], abs=1e-3
+    )
+    assert posterior.log_evidence == pytest.approx(-1.0455927)
+    assert posterior.mode.tolist() == pytest.approx([0, 8, 0.5635, 0.4365], abs=1e-4)
+    assert list(posterior.probabilities()["kind"].index) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "output", "density"),
+    [("columns", [2, 0.1], -2.749164), ("series", torch.arange(16.0).sin(), -17.908184)],
+)
+def test_a_likelihood(kind, output, density):
+    likelihood = mtsinfer.load(DATA / f"likelihood_{kind}_v1.safetensors")
+    assert likelihood.log_prob(output, [0.3]).item() == pytest.approx(density, abs=1e-4)
+    assert likelihood.posterior(output).sample(100).abs().max() < 0.9

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-_LEAST_SPREAD = 1e-4
+_LEAST_SPREAD, _CHUNK = 1e-4, 4096
 # A coefficient whose squared t statistic is this large is shrunk by half. Products are many, and need more.
 _SHRINKAGE, _PRODUCT_SHRINKAGE, _ITERATIONS = 1.5, 2.5, 8
 # A series' network finds small effects in many more steps than the baseline sees, so more is asked there.
@@ -28,7 +28,7 @@ class Baseline(nn.Module):
     Attributes:
         coefficients: ``(k, p + k)``, of the p ``terms`` and then of the columns.
         spread: ``(k, 1)``, the residuals' standard deviations.
-        pairs: ``(2, q)``, the context's columns that are multiplied.
+        pairs: ``(2, q)``, the context's columns that are multiplied. The squares of θ follow those columns.
     """
 
     coefficients: Tensor
@@ -46,9 +46,18 @@ class Baseline(nn.Module):
         """A cell that is not ``seen`` is no target, and enters later regressions as its own prediction."""
         context, scores, targets, seen = (each.cpu() for each in (context, scores, targets, seen))
         pairs = torch.tril_indices(context.shape[1], self.dim)
+        if self._is_series:
+            # How long a shock is remembered is far from linear in θ, so its squares multiply too.
+            squares = context.shape[1] + torch.arange(self.dim)
+            pairs = torch.cat(
+                [pairs, torch.cartesian_prod(squares, torch.arange(self.dim, context.shape[1])).T], 1
+            )
         self.pairs = pairs[:, : min(self._most_products, len(context) // _ROWS_PER_PRODUCT)]
-        design = torch.cat([self.terms(context.double()).T, scores.double()], -1)
-        first = design.shape[1] - scores.shape[1]
+        first = 1 + context.shape[1] + self.pairs.shape[1]
+        design = torch.empty(len(context), first + scores.shape[1], dtype=torch.float64)
+        design[:, first:] = scores
+        for piece, rows in zip(context.split(_CHUNK), design.split(_CHUNK), strict=True):
+            rows[:, :first] = self.terms(piece.double()).T
         shrinkage = torch.full_like(design[0], _SHRINKAGE)
         shrinkage[1 + context.shape[1] : first] = _PRODUCT_SHRINKAGE
         coefficients, variances = (
@@ -62,19 +71,18 @@ class Baseline(nn.Module):
                 torch.cat([torch.arange(first), first + torch.arange(earliest, column)]),
                 target * rows,
             )
-            own = design[:, used] * rows[:, None] if gram is None else None
-            moments = gram[used][:, used] if own is None else own.T @ own  # type: ignore[index]
+            moments = (_gram(design, rows) if gram is None else gram)[used][:, used]
             if rows.sum() > 1:
                 sums = moments, (target @ design)[used], target @ target, int(rows.sum())
                 solution, variance = _shrunk(*sums, shrinkage[used])
                 if self._is_series:
                     # Large steps come with large errors, which makes a coefficient less sure than it looks.
-                    terms = design[:, used] if own is None else own
-                    inflation = (
-                        (target - terms @ solution).square()
-                        @ terms.square()
-                        / (variance * moments.diagonal() + 1e-300)
-                    )
+                    misses = (
+                        target - design @ torch.zeros_like(shrinkage).index_copy(0, used, solution)
+                    ) * rows
+                    pieces = zip(misses.split(_CHUNK), design.split(_CHUNK), strict=True)
+                    weighted = torch.stack([miss.square() @ piece.square() for miss, piece in pieces]).sum(0)
+                    inflation = weighted[used] / (variance * moments.diagonal() + 1e-300)
                     solution, variance = _shrunk(
                         *sums, _SERIES_CAUTION * inflation.clamp(min=1) * shrinkage[used]
                     )
@@ -98,12 +106,18 @@ class Baseline(nn.Module):
         """``(p, B)``: 1, the context ``(B, d + f)`` and the products."""
         rows = context.T.contiguous()
         factors = rows.clamp(-_LARGEST_FACTOR, _LARGEST_FACTOR)
+        factors = torch.cat([factors, factors[: self.dim].square() - 1]) if self._is_series else factors
         left, right = (factors.index_select(0, side) for side in self.pairs)
         return torch.cat([torch.ones_like(rows[:1]), rows, left * right])
 
     def forward(self, context: Tensor, scores: Tensor) -> Tensor:
         """The predictions ``(k, B)``, from the ``scores`` ``(k, B)`` of the columns before each."""
         return self.coefficients @ torch.cat([self.terms(context), scores])
+
+
+def _gram(design: Tensor, rows: Tensor) -> Tensor:
+    pieces = (piece[own] for piece, own in zip(design.split(_CHUNK), rows.split(_CHUNK), strict=True))
+    return sum((piece.T @ piece for piece in pieces), design.new_zeros(design.shape[1], design.shape[1]))
 
 
 def _shrunk(

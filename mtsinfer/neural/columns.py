@@ -40,7 +40,7 @@ class ColumnLikelihood(Likelihood):
             )
         return coding, seen, None
 
-    def start(self, runs: Runs, weights: Tensor) -> None:
+    def start(self, runs: Runs, weights: Tensor, last: bool = False) -> None:
         near = runs[(nearest(weights) & (weights > 0)).nonzero()[-_BASELINE_ROWS:, 0]]
         self.flow.start(*self.rows(near, self.patterns(len(near))), self.coding.discrete)
 

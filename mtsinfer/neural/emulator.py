@@ -28,7 +28,9 @@ class EmulatedLikelihood(ColumnLikelihood):
     noise: Measurement
 
     @classmethod
-    def fit(cls, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor) -> Self:
+    def fit(
+        cls, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor, last: bool = False
+    ) -> Self:
         assert data.noise is not None
         noise, width, weights = data.noise, data.values.shape[1], weights * runs.succeeded
         if width % max(noise.sizes, 1):
@@ -47,7 +49,7 @@ class EmulatedLikelihood(ColumnLikelihood):
         seen, sizes = torch.ones(1, width, dtype=torch.bool), (len(data.values), not runs.succeeded.all())
         likelihood = cls(Regression, Form(parameters, ContextCoding.fit(data.context), coding, seen, *sizes))
         likelihood.noise, likelihood.passes = noise, 1 + _OUTPUT_COST * width
-        likelihood.start(runs, weights)
+        likelihood.start(runs, weights, last)
         return likelihood.observing(data)
 
     def rows(self, runs: Runs, patterns: Tensor) -> Rows:

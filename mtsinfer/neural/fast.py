@@ -12,6 +12,8 @@ from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.snapshots import Snapshots
 
 _RATE = 1.2e-2
+# From this many observations on, the noise of the last weights adds up too. This is then the ramp and the floor.
+_MANY_OBSERVATIONS, _AVERAGING = 20, (0.6, 0.12)
 # A step of a series says so little about θ that the noise of the last weights would drown it. So they are
 # averaged at a steady rate: this is a Schedule's rate, ramp and floor.
 _SERIES_RATES = (1.8e-2, 0.5, 0.25)
@@ -58,7 +60,9 @@ def train_likelihood(current: Round, work: float, average: Likelihood) -> Iterat
         return -model.log_prob(test) * test_weights / test_weights.mean()
 
     rows = float(weights.sum()) * length
-    steps, batch, *_ = schedule = _schedule(work, columns, length, rows, current.last)
+    steps, batch, rate, *_ = schedule = _schedule(work, columns, length, rows, current.last)
+    if length == 1 and current.last and len(current.data.values) >= _MANY_OBSERVATIONS:
+        schedule = Schedule(steps, batch, rate, *_AVERAGING)
     may_overfit = length == 1 or (steps * batch > _SAFE_EPOCHS * rows and rows < _PLENTY)
     gain = _GAIN / len(current.data.values) / max(work, 1) ** (2 / 3)
     # The average of recent iterates is what is tested and kept: it lacks the noise of the steps.

@@ -97,11 +97,14 @@ class Likelihood(nn.Module):
         self.float()
 
     @classmethod
-    def fit(cls, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor) -> Self:
+    def fit(
+        cls, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor, last: bool = False
+    ) -> Self:
         """An untrained likelihood for ``data``.
 
         Args:
             weights: 1 for the ``runs`` near the posterior, to which the scales are fitted, and less elsewhere.
+            last: whether it gives the answer, and so deserves more care.
         """
         parameters = cls.parameter_coding(prior, runs, nearest(weights))
         weights = weights * runs.succeeded
@@ -111,7 +114,7 @@ class Likelihood(nn.Module):
         likelihood = cls(
             flow_class, Form(parameters, ContextCoding.fit(data.context), coding, seen, *sizes, steps)
         )  # type: ignore[call-arg]
-        likelihood.start(runs, weights)
+        likelihood.start(runs, weights, last)
         return likelihood.observing(data)
 
     @staticmethod
@@ -125,7 +128,7 @@ class Likelihood(nn.Module):
         """The ``coding``, ``seen`` and ``steps`` of a :class:`Form`."""
         raise NotImplementedError
 
-    def start(self, runs: Runs, weights: Tensor) -> None:
+    def start(self, runs: Runs, weights: Tensor, last: bool = False) -> None:
         """Fit the flow's baseline to the ``runs`` of most weight, of which none has failed."""
         raise NotImplementedError
 

@@ -227,7 +227,7 @@ class Round(LightningModule):
         # Where two kinds are compared on the held-out runs, not even their scales may have seen those.
         weights = self.weights * ~held_out(len(self.weights)) if len(self.kinds()) > 1 else self.weights
         likelihood = LIKELIHOODS[name.partition("_")[0]].fit(
-            self.flow_class, self.prior, self.modelled, self.state.runs, weights
+            self.flow_class, self.prior, self.modelled, self.state.runs, weights, self.last
         )
         own = likelihood.state_dict()
         earlier = {key: value for key, value in under(name, self.state.weights).items() if key in own}

@@ -17,8 +17,8 @@ from mtsinfer.neural.steps import StepCoding, gap_covariates
 from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
 
-# The baseline is fitted to as many steps as this many runs have, but to no more than _MOST_ROWS.
-_BASELINE_RUNS, _MOST_ROWS = 150, 300_000
+# The baseline is fitted to the steps of this many runs, or for the answer of this share of all, up to _MOST_ROWS.
+_BASELINE_RUNS, _BASELINE_SHARE, _MOST_ROWS = 100, 0.2, 200_000
 # Scales are fitted to this many steps, and the profile to runs with this many values.
 _FITTED_ROWS, _PROFILE_VALUES, _LEAST_RUNS = 30_000, 2_000_000, 128
 # A training step looks back over about this many steps. The memory itself is carried through the whole run.
@@ -77,8 +77,9 @@ class SeriesLikelihood(Likelihood):
             StepCoding.fit(parameters(near.theta), scores, near.context, observed, seen.transpose(0, 1)),
         )
 
-    def start(self, runs: Runs, weights: Tensor) -> None:
-        count = max(min(_BASELINE_RUNS * self.rows_per_run, _MOST_ROWS), _FITTED_ROWS)
+    def start(self, runs: Runs, weights: Tensor, last: bool = False) -> None:
+        worth = max(_BASELINE_RUNS, round(last * _BASELINE_SHARE * float(weights.sum())))
+        count = max(min(worth * self.rows_per_run, _MOST_ROWS), _FITTED_ROWS)
         near = runs[_near(weights, max(count // self.rows_per_run, _LEAST_RUNS // 2))]
         rows = self.rows(near, self.patterns(len(near)))
         chosen = self._alike(rows).nonzero()[:, 0]

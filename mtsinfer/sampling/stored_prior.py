@@ -14,7 +14,7 @@ from mtsinfer.priors.support import Support
 from mtsinfer.sampling.fence import Fence
 from mtsinfer.seeding import seeded
 
-_DRAWS = 20_000
+_DRAWS = 5000
 # A table has its nodes at the middle plus the spread times sinh(u), for evenly spaced u within ±_REACH.
 _NODES, _REACH = 4001, 10.0
 # In nats: tables that are off by no more than this at any of _TESTED draws count as exact.
@@ -85,7 +85,7 @@ class StoredPrior:
                 return mixture.sample(count) if mixture else support.scatter(loose.sample(count))
 
             fence = None if prior.fills else Fence.fit(prior.allows, unfenced, support)
-            share = prior.allows(support.constrain(unfenced(10 * _DRAWS))[0]).double().mean()
+            share = prior.allows(support.constrain(unfenced(20 * _DRAWS))[0]).double().mean()
         parts = list(mixture.state_dict().values()) if mixture else []
         return cls(
             support, prior.names, prior.dtype == torch.float64, draws, tables, parts, fence, math.log(share)

@@ -21,6 +21,10 @@ def prepare(name: str) -> Contender:
         from mtsinfer import fit_posterior
 
         return partial(_mtsinfer, fit_posterior)
+    if name == "pyabc":
+        from studies.benchmark.abc import smc_abc
+
+        return partial(smc_abc, count=DRAWS)
     from sbi import inference
 
     return partial(PEERS[name], inference)

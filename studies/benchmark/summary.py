@@ -32,7 +32,7 @@ def plot(runs: pd.DataFrame, path: Path) -> None:
     tasks, methods = list(runs["task"].unique()), list(runs["method"].unique())
     panels = figure.subplots((len(tasks) + 2) // 3, 3, sharex=True, sharey=True, squeeze=False)
     for task, axes in zip(tasks, panels.flat, strict=False):
-        for method, marker in zip(methods, "os^D", strict=False):
+        for method, marker in zip(methods, "os^Dv", strict=False):
             own = runs[(runs["task"] == task) & (runs["method"] == method)]
             axes.plot(own["seconds"], own["c2st"], marker, label=method)
         axes.axhline(0.5, color="0.6", linewidth=0.8)
@@ -40,6 +40,6 @@ def plot(runs: pd.DataFrame, path: Path) -> None:
     figure.supxlabel("seconds")
     figure.supylabel("C2ST (0.5 is perfect)")
     figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+        *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
     )
     figure.savefig(path, dpi=100)

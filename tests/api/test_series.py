@@ -124,7 +124,6 @@ def test_a_prior_under_which_half_the_runs_explode():
 def test_the_defaults_against_exact_posteriors(make):
     problem = make()
     found = measure(problem.fit(seed=0), problem.reference())
-    # A median's standard error is up to 0.15 posterior sds on these problems.
-    assert found["median_error"] < 3 * 0.15
+    assert found["median_error"] < 0.3
     assert found["spread_factor"] < 1.25
     assert found["failed"] == []

@@ -37,7 +37,8 @@ def test_the_defaults_are_the_food_queue_and_those_of_the_library(received):
     defaults = inspect.signature(fit_posterior).parameters
     assert call["budget"] == 100_000
     assert received("method=neural_paper")["budget"] == 10_000
-    assert received("experiment=two_moons")["budget"] == defaults["budget"].default
+    assert received("experiment=two_moons")["budget"] == 10_000
+    assert received("experiment=two_moons", "time_limit=60")["budget"] == 1_000_000
     for name in ("seed", "method", "batched", "summary", "workers", "executor", "resume"):
         assert call[name] == defaults[name].default
     assert call["options"] == {}
@@ -49,7 +50,7 @@ def test_the_misspecified_queue_changes_the_data_and_not_the_model(received):
     assert call["simulator"].stages[0].service.mean == 1.5
 
 
-@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize("name", [name for name in TASKS if name in options("experiment")])
 def test_experiments_pose_the_benchmarks_problems(received, name):
     call, task = received(f"experiment={name}"), TASKS[name]
     assert type(call["simulator"]) is type(task.simulator)

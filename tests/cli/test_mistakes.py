@@ -60,7 +60,7 @@ BAD_FILES = {
         ),
         (["executor=dask", "executor.address=tcp://127.0.0.1:1", "executor.workers=2"], "its own workers"),
         (["executor.workers=2"], "executor=CHOICE"),
-        (["simulator.cooks=2"], "cooks"),
+        (["simulator.chefs=2"], "chefs"),
         (["prior.extra=Normal(0, 1)"], "prior has 3 parameters"),
         (["prior=damaged.safetensors"], "damaged"),
         (["observed=absent.csv"], "absent.csv"),
