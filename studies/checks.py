@@ -90,7 +90,7 @@ def coverage() -> Iterator[Diagnostics]:
 
 def main() -> None:
     parts = {part.__name__: part for part in (sound, far, spread, starved, coverage)}
-    folder, conclude, checking = Path("runs/checks"), rounds.check_round, []
+    folder, conclude, checking = Path("runs/checks"), rounds.conclude, []
     folder.mkdir(parents=True, exist_ok=True)
 
     def timed(*arguments: Any) -> Any:
@@ -102,7 +102,7 @@ def main() -> None:
     for name in sys.argv[1:] or parts:
         checking.clear()
         start = time.process_time()
-        with mock.patch.object(rounds, "check_round", timed):
+        with mock.patch.object(rounds, "conclude", timed):
             fits = list(parts[name]())
         (folder / f"{name}.json").write_text(json.dumps([fit.to_list() for fit in fits]))
         failed = Counter(check.name for fit in fits for check in fit.values() if not check.ok)

@@ -52,8 +52,8 @@ def fit_likelihood(
         simulator: a simulator, or finished runs: a table with a column for each parameter and output, as a
             DataFrame or a file's path, or the pair of their parameters ``(n, d)`` and their outputs.
         budget: the number of runs to simulate; by default 100,000.
-        context: rows ``(n, c)`` like those of the data to come, which the runs get in turn. For finished runs,
-            each one's own, or the names of its columns in the table.
+        context: rows ``(n, c)`` like those of the data to come, which the runs get in turn. For finished
+            runs, each one's own, or the names of its columns in the table.
         columns: the table's columns that hold the outputs. By default they are all the others.
 
     Example:

@@ -64,7 +64,7 @@ def fit_posterior(
         progress: whether to show a progress bar; by default on a terminal only.
         context: the conditions ``(N, c)`` of the observations, or the names of their columns in the data.
         missing: ``"ignore"`` says that NaN or empty cells were not observed.
-        constraint: says for parameters ``(B, d)`` whether each row is allowed, as ``lambda a, b: a < b`` does.
+        constraint: says which parameters are allowed, by name or as ``(B, d)``: ``lambda a, b: a < b``.
         noise: for a simulator without noise, how the data were measured: ``"normal"``, ``"student"``,
             ``"lognormal"``, ``"poisson"`` or ``"negative_binomial"``. The noise's size becomes a parameter.
         likelihood: one from ``fit_likelihood`` to start from. Its runs do not count against the budget.

@@ -39,7 +39,8 @@ Settings:
   constraint=a+b<1      what the parameters must meet; or FILE.py:F
   noise=lognormal       for a simulator without noise: normal, student, poisson or negative_binomial too
   summary=FILE.py:F     reduces long outputs, and the observation too
-  budget=N  seed=N      the most simulator runs to spend, and the random seed; time_limit=SECONDS also ends a fit
+  budget=N  seed=N      the most simulator runs to spend, and the random seed
+  time_limit=SECONDS    stands in for a budget
   workers=N             processes that run the simulator
   output_dir=FOLDER     where results go; resume=true continues or extends the run there
   job=likelihood        learn the simulator once; likelihood=FILE then answers any data without simulating

@@ -25,7 +25,8 @@ _WIDTH, _COMPONENTS = 48, 5
 # Many observations show the finest features of their law, such as a sharp onset, and need more Gaussians.
 _MANY_OBSERVATIONS, _MANY_COMPONENTS = 100, 12
 # θ moves the outputs little compared with their noise. Magnified, its effect is learned in fewer steps.
-_MAGNIFIED = 2.5
+# Past _FEW_OBSERVATIONS the runs lie so close together that magnifying it adds noise, and the gain falls.
+_MAGNIFIED, _FEW_OBSERVATIONS, _GAIN_POWER = 2.5, 10, 0.4
 # In residual standard deviations: no component closes in further on a repeated value.
 _LEAST_SCALE = 2e-3
 # These halvings of a quantile's bracket reach the precision of float32.
@@ -37,7 +38,7 @@ class Shape(NamedTuple):
     """The sizes that a flow is built for.
 
     Attributes:
-        observations: how many independent ones there are.
+        observations: how many independent ones there are, or 0 where any number is to be served.
         steps: how many rows each of them makes.
     """
 
@@ -62,10 +63,11 @@ class MixtureTransform(AutoregressiveTransform):
     discrete: Tensor
 
     def __init__(self, shape: Shape) -> None:
-        components = _MANY_COMPONENTS if shape.observations >= _MANY_OBSERVATIONS else _COMPONENTS
+        components = _COMPONENTS if 0 < shape.observations < _MANY_OBSERVATIONS else _MANY_COMPONENTS
+        gain = _MAGNIFIED / max(shape.observations / _FEW_OBSERVATIONS, 1) ** _GAIN_POWER
         sizes = shape.dim, shape.columns, 3 * components
         super().__init__(
-            Conditioner(*sizes, _WIDTH, shape.covariates, _MAGNIFIED)
+            Conditioner(*sizes, _WIDTH, shape.covariates, gain)
             if shape.steps == 1
             else RecurrentConditioner(*sizes, shape.covariates)
         )

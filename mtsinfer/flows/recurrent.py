@@ -13,7 +13,7 @@ _CELLS, _CELLS_PER_CHANNEL, _MOST_CELLS, _WIDTH, _DEPTH = 24, 8, 64, 32, 1
 _LONGEST_MEMORY = 1.5
 # One step says little about θ. A network that reacts strongly to it from the start learns mostly noise.
 _GAIN = 0.3
-# In variances: the log of a squared residual stops falling below _FLOOR, and the square rising above _CEILING.
+# In variances: a squared residual's log stops falling below _FLOOR, and the square rising above _CEILING.
 _FLOOR, _CEILING = 0.1, 20.0
 
 

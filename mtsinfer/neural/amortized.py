@@ -28,6 +28,10 @@ class LearningRound(DefaultRound):
     def work(self) -> float:
         return super().work * (_WHOLE_PRIOR if self.last else 1)
 
+    @property
+    def observations(self) -> int:
+        return 0
+
     def slow(self) -> Iterator[Block]:
         yield from ()
 

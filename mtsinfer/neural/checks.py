@@ -102,7 +102,10 @@ def _check_emulator(fit: Round, unseen: Runs) -> Check:
         return Check(
             name, measure, value, "pass", f"The emulator fits {len(unseen)} held-out runs near the posterior."
         )
-    advice = "The emulator misses held-out runs by too much for this noise. Raise the budget, and check that the simulator is smooth and has no noise of its own."
+    advice = (
+        "The emulator misses held-out runs by too much for this noise. Raise the budget, and check that the "
+        "simulator is smooth and has no noise of its own."
+    )
     return Check(name, measure, value, "fail", advice)
 
 

@@ -45,8 +45,8 @@ def _screened(last: Round) -> list[str]:
         return []
     useful = [name for name, idle in zip(last.data.names, last.idle, strict=True) if not idle]
     return [
-        f"{int(last.idle.sum())} outputs showed no effect of the parameters, and were left out. The information "
-        f'is in {", ".join(useful)}. The option likelihood="columns" keeps them all, as the evidence needs.'
+        f"{int(last.idle.sum())} outputs showed no effect of the parameters, and were left out. The "
+        f'information is in {", ".join(useful)}. The option likelihood="columns" keeps them all.'
     ]
 
 

@@ -34,7 +34,7 @@ _MOST_COLUMNS = 500
 # The two kinds are compared on this many held-out runs. The columns are given up at once where they are
 # _FAR_BEHIND, in nats for each run, and after _TRIAL_ROUNDS the early rounds go on with the better kind.
 _COMPARED, _FAR_BEHIND, _TRIAL_ROUNDS = 200, 5.0, 2
-# With up to _FEW_COLUMNS the last round trains both again, and uses both if they are _LEVEL to this many nats.
+# With up to _FEW_COLUMNS the last round trains both again, and uses both if they are within _LEVEL nats.
 _FEW_COLUMNS, _LEVEL = 64, 1.0
 # With few runs, networks that start differently end differently, and this many are pooled.
 _MEMBERS = 3
@@ -92,7 +92,8 @@ class DefaultRound(Round):
         ]
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        fast = [Soap(each.parameters(), each.weight_decay) for each in self.candidates.values()]
+        candidates: Any = self.candidates.values()
+        fast = [Soap(each.parameters(), each.weight_decay) for each in candidates]
         return [*fast, torch.optim.Adam(self.posterior.parameters())]
 
     def fast(self) -> Iterator[Block]:

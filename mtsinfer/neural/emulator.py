@@ -29,7 +29,14 @@ class EmulatedLikelihood(ColumnLikelihood):
 
     @classmethod
     def fit(
-        cls, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor, last: bool = False
+        cls,
+        flow_class: Any,
+        prior: Prior,
+        data: Dataset,
+        runs: Runs,
+        weights: Tensor,
+        last: bool,
+        observations: int,
     ) -> Self:
         assert data.noise is not None
         noise, width, weights = data.noise, data.values.shape[1], weights * runs.succeeded
@@ -46,7 +53,7 @@ class EmulatedLikelihood(ColumnLikelihood):
         )
         scaling = Scaling.fit(noise.link(runs.outputs[near]))
         coding = OutputCoding(torch.arange(width), torch.empty(0), False, scaling, {}, torch.zeros(width))
-        seen, sizes = torch.ones(1, width, dtype=torch.bool), (len(data.values), not runs.succeeded.all())
+        seen, sizes = torch.ones(1, width, dtype=torch.bool), (observations, not runs.succeeded.all())
         likelihood = cls(Regression, Form(parameters, ContextCoding.fit(data.context), coding, seen, *sizes))
         likelihood.noise, likelihood.passes = noise, 1 + _OUTPUT_COST * width
         likelihood.start(runs, weights, last)
@@ -70,10 +77,6 @@ class EmulatedLikelihood(ColumnLikelihood):
         )
         linked, inverse = self.coding.scaling.inverse(scores.clamp(-30, 30)), self.coding.scaling.inverse
         doubt = (inverse((scores + errors).clamp(-30, 31)) - linked).square()
-        return self.total(linked, doubt, theta)
-
-    def total(self, linked: Tensor, doubt: Tensor | float, theta: Tensor) -> Tensor:
-        """The log likelihood of the data at each ``theta``, from the links ``(n, N or 1, k)`` of its means."""
         values = self.data.values
         cells = self.noise.log_prob(values.nan_to_num(1.0), linked, doubt, theta[:, None])
         return cells.where(values.isfinite(), 0.0).sum((1, 2))

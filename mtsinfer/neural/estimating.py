@@ -48,7 +48,10 @@ class EstimatingRounds(SimulatingRounds):
         room = (theta - support.lower).minimum(support.upper - theta) / covariance.diagonal().sqrt()
         least, place = room.where(support.varying, 1e9).min(0)
         name, measure = "bounds", "least distance from a bound, in standard errors"
-        advice = f"The bounds limit {self.prior.names[int(place)]}, so its standard error is too small. Widen them if they are not real."
+        advice = (
+            f"The bounds limit {self.prior.names[int(place)]}, so its standard error is too small. "
+            "Widen them if they are not real."
+        )
         check = (
             Check(name, measure, float(least), "note", advice)
             if least < _CLEAR

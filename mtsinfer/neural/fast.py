@@ -12,7 +12,7 @@ from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.snapshots import Snapshots
 
 _RATE = 1.2e-2
-# From this many observations on, the noise of the last weights adds up too. This is then the ramp and the floor.
+# From this many observations on, the noise of the last weights adds up too. These are its ramp and floor.
 _MANY_OBSERVATIONS, _AVERAGING = 20, (0.6, 0.12)
 # A step of a series says so little about θ that the noise of the last weights would drown it. So they are
 # averaged at a steady rate: this is a Schedule's rate, ramp and floor.

@@ -84,6 +84,7 @@ class LearnedLikelihood:
             settings,
         )
         self.names = list(prior.names)
+        self._summary: Callable[..., Any] | None = None
 
     def posterior(
         self,
@@ -121,7 +122,7 @@ class LearnedLikelihood:
         rounds = Rounds(job, chosen, NeuralState.empty(chosen.dim))
         rounds.inherit(self._inheritance(job, chosen))
         if prior is None and self._stored_prior is not None and self._stored_prior.tables is None:
-            note = "The prior is a smooth copy of the one in training. Give that one as prior= to have it exactly."
+            note = "The prior is a smooth copy of the one in training. For the exact one, give prior=."
             rounds.data = rounds.data._replace(notes=(*rounds.data.notes, note))
         return rounds.run([Stage(0, checks=0)] if rounds.learned else told_plan(0))
 
@@ -152,7 +153,7 @@ class LearnedLikelihood:
         )
 
     def sample(self, theta: Any, context: Any = None) -> Tensor:
-        """One output for each row of ``theta``, from torch's random state and in the shape of the simulator's.
+        """One output for each row of ``theta``, from torch's random state, shaped like the simulator's.
 
         These are runs that succeed. With the same random state, they change smoothly with θ.
         """
@@ -201,8 +202,6 @@ class LearnedLikelihood:
             f"learned from {len(self._runs):,} runs{failed}."
         )
 
-    _summary: Callable[..., Any] | None = None
-
     def _inheritance(self, job: Job, prior: Prior) -> Inheritance:
         """What a fit of the ``job``'s data takes over. Raises if it is not what was learned."""
         layout, given, summary = self._layout, job.observations, job.running.get("summary")
@@ -215,7 +214,7 @@ class LearnedLikelihood:
         widths = [0 if each is None else each.shape[1] for each in (self._runs.context, given.context)]
         if widths[0] != widths[1]:
             raise InputError(
-                f"The likelihood was learned with {widths[0]} columns of context, and the data have {widths[1]}. "
+                f"The likelihood knows {widths[0]} columns of context, and the data have {widths[1]}. "
                 "Give context= as in the training."
             )
         if prior is not self._prior:

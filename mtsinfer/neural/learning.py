@@ -17,7 +17,7 @@ from mtsinfer.neural.rounds import Rounds
 from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.observations.dataset import Dataset
 
-# This many runs stand in for the data: enough to show the outputs' range, and to ask for the finest law.
+# This many runs stand in for the data: enough to show the outputs' range.
 _EXAMPLES, _MOST_VALUES = 200, 200_000
 _FILE = "likelihood.safetensors"
 
@@ -41,7 +41,7 @@ class Design:
     def shaped(self, width: int, run_shape: Sequence[int] | None, names: Sequence[str] | None) -> Dataset:
         self.layout = Layout(
             width,
-            run_shape and list(run_shape),
+            None if run_shape is None else list(run_shape),
             list(self.output_names or names or ()),
             list(self.context_names),
             self.context_by_step,
@@ -66,12 +66,10 @@ class LearningRounds(Rounds):
         runs = self.state.runs
         count = max(min(_EXAMPLES, _MOST_VALUES // runs.outputs.shape[1]), 1)
         examples = runs[runs.succeeded.nonzero()[:count, 0]]
-        # Every condition is to be known, also one that is too rare to be among the examples.
-        context = (
-            None
-            if runs.context is None
-            else torch.cat([examples.context, torch.stack(runs.context.aminmax(dim=0))])[-len(examples) :]
-        )  # type: ignore[list-item]
+        context = examples.context
+        if context is not None and runs.context is not None:
+            # Every condition is to be known, also one that is too rare to be among the examples.
+            context = torch.cat([context, torch.stack(runs.context.aminmax(dim=0))])[-len(examples) :]
         data = self.data._replace(values=examples.outputs, context=context)
         self.state.from_prior = len(runs)
         return LearningRound(self.prior, data, self.state, self.job.settings, last=last)

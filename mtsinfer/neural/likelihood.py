@@ -51,7 +51,7 @@ class Form:
 
     Attributes:
         seen: the patterns of gaps that it is trained for, ``(patterns, k)`` or ``(patterns, T, m)``.
-        observations: how many independent ones it is made for.
+        observations: how many independent ones it is made for, or 0 for any number.
         steps: what a series' likelihood needs besides.
     """
 
@@ -98,19 +98,26 @@ class Likelihood(nn.Module):
 
     @classmethod
     def fit(
-        cls, flow_class: Any, prior: Prior, data: Dataset, runs: Runs, weights: Tensor, last: bool = False
+        cls,
+        flow_class: Any,
+        prior: Prior,
+        data: Dataset,
+        runs: Runs,
+        weights: Tensor,
+        last: bool,
+        observations: int,
     ) -> Self:
         """An untrained likelihood for ``data``.
 
         Args:
-            weights: 1 for the ``runs`` near the posterior, to which the scales are fitted, and less elsewhere.
+            weights: 1 for the ``runs`` near the posterior, which set the scales, and less for others.
             last: whether it gives the answer, and so deserves more care.
         """
         parameters = cls.parameter_coding(prior, runs, nearest(weights))
         weights = weights * runs.succeeded
         coding, seen, steps = cls.output_coding(parameters, data, runs, weights, flow_class.adaptive)
         seen = seen[:1] if (seen == seen[0]).all() else seen
-        sizes = len(data.values), not runs.succeeded.all()
+        sizes = observations, not runs.succeeded.all()
         likelihood = cls(
             flow_class, Form(parameters, ContextCoding.fit(data.context), coding, seen, *sizes, steps)
         )  # type: ignore[call-arg]
@@ -150,7 +157,7 @@ class Likelihood(nn.Module):
         raise NotImplementedError
 
     def observed_log_prob(self, scaled: Tensor, theta: Tensor) -> Tensor:
-        """The log density of all the coded observations at each row of ``theta``, which is also ``scaled``."""
+        """The log density of the coded observations at each row of ``theta``, given also as ``scaled``."""
         raise NotImplementedError
 
     def sample(self, theta: Tensor, context: Tensor | None = None) -> Tensor:

@@ -14,14 +14,14 @@ _SAFETY, _LARGEST_STEP, _SMALLEST_ROUND = 0.9, 3, 10
 
 
 class Pace:
-    """The clock of a fit. Its owner adds to ``runs`` and ``simulating`` the runs it makes and their seconds."""
+    """The clock of a fit. Its owner counts the ``runs`` that it makes, and the seconds ``simulating``."""
 
     def __init__(self, limit: float) -> None:
         self._deadline = time.monotonic() + _SAFETY * limit
         self.runs, self.simulating, self.expected = 0, 0.0, 0
 
     def stages(self, done: int, least: int, most: int) -> Iterator[Stage]:
-        """Go on from ``done`` runs to at least ``least`` in all, whatever the time, and to at most ``most``."""
+        """Go on from ``done`` runs to ``least`` in all, whatever the time, and to at most ``most``."""
         size = min(max(least // 3, _SMALLEST_ROUND), most - done)
         for left in range(_ROUNDS - 1, 0, -1):
             start, simulating = time.monotonic(), self.simulating

@@ -11,7 +11,7 @@ from mtsinfer.neural.history import LAGS
 # A wave of the effect of θ is dropped unless it is this many standard errors from zero.
 _SIGNIFICANT = 4.0
 _MEMORIES = (4.0, 16.0)
-# Past this share of its start, a series has a course where an effect varies this many times more than by chance.
+# A series has a course where, past its _START, an effect varies this many times more than by chance.
 _START, _BEYOND_CHANCE = 0.1, 3.0
 
 

@@ -30,7 +30,7 @@ from mtsinfer.storage import under
 # A block of steps ends in its timescale, and in what was measured besides its loss and its rate.
 Block = tuple[str, dict[str, float]]
 
-LIKELIHOODS: dict[str, type[Likelihood]] = {
+LIKELIHOODS: dict[str, Any] = {
     "columns": ColumnLikelihood,
     "series": SeriesLikelihood,
     "emulator": EmulatedLikelihood,
@@ -94,6 +94,10 @@ class Round(LightningModule):
     @property
     def target(self) -> Target:
         return self.target_of(*self.members)
+
+    @property
+    def observations(self) -> int:
+        return len(self.data.values)
 
     @property
     def modelled(self) -> Dataset:
@@ -215,7 +219,7 @@ class Round(LightningModule):
         for _ in range(_REPLICAS):
             likelihood, weights = self.likelihood, self.weights * (torch.randperm(len(runs)) % 2)
             likelihood.load_state_dict(main.state_dict())
-            # A series' baseline is fitted to a sample of its steps, whose noise the network has learned to undo.
+            # A series' baseline is from a sample of steps, whose noise the network has learned to undo.
             if likelihood.rows_per_run == 1 and (weights * runs.succeeded).any():
                 likelihood.start(runs, weights * runs.succeeded)
             self.replicas.append(copy.deepcopy(likelihood))
@@ -227,7 +231,7 @@ class Round(LightningModule):
         # Where two kinds are compared on the held-out runs, not even their scales may have seen those.
         weights = self.weights * ~held_out(len(self.weights)) if len(self.kinds()) > 1 else self.weights
         likelihood = LIKELIHOODS[name.partition("_")[0]].fit(
-            self.flow_class, self.prior, self.modelled, self.state.runs, weights, self.last
+            self.flow_class, self.prior, self.modelled, self.state.runs, weights, self.last, self.observations
         )
         own = likelihood.state_dict()
         earlier = {key: value for key, value in under(name, self.state.weights).items() if key in own}

@@ -17,7 +17,7 @@ from mtsinfer.neural.steps import StepCoding, gap_covariates
 from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
 
-# The baseline is fitted to the steps of this many runs, or for the answer of this share of all, up to _MOST_ROWS.
+# The baseline sees the steps of this many runs, or in the last round of this share, up to _MOST_ROWS.
 _BASELINE_RUNS, _BASELINE_SHARE, _MOST_ROWS = 100, 0.2, 200_000
 # Scales are fitted to this many steps, and the profile to runs with this many values.
 _FITTED_ROWS, _PROFILE_VALUES, _LEAST_RUNS = 30_000, 2_000_000, 128
@@ -25,7 +25,7 @@ _FITTED_ROWS, _PROFILE_VALUES, _LEAST_RUNS = 30_000, 2_000_000, 128
 _WINDOW = 150
 # Steps that are unlike the data count this little in training.
 _UNLIKE_WEIGHT = 0.05
-# The first steps may be unlike all others. They count up to _START_WEIGHT times, or _START_SHARE of a run each.
+# The first steps may be unlike all others. Each counts as _START_SHARE of a run, up to _START_WEIGHT.
 _START_STEPS, _START_WEIGHT, _START_SHARE = 2, 8.0, 0.04
 # The memory runs fastest on this many series side by side. Coding is done for _CODED_VALUES at a time.
 _SIDE_BY_SIDE, _CODED_VALUES = 96, 100_000

@@ -140,7 +140,7 @@ class SimulatingRounds(Rounds):
         self.bar.update(len(self.state.runs) - self.state.inherited)
 
     def _coming(self) -> Iterator[Stage]:
-        """The stages that were planned and not run, and then those that the budget or the time still allow."""
+        """The stages that were planned and not run, then those that the budget or the time allow."""
         finished, budget = len(self.state.trained_on), self.job.budget
         if self._pace:
             self.stages = self.stages[: max(finished, bool(self._start))]

@@ -23,7 +23,7 @@ _POWER = 0.3
 # The steps of a series call for less widening, and only beyond _SHORT steps: one law must serve them all,
 # and smoothing it over a wide range of θ biases it.
 _SHORT, _SERIES_POWER = 50, 0.35
-# With a known noise, the tempered posterior starts as if from _FIRST_CELLS values, and narrows over _WIDE_ROUNDS.
+# With a known noise, tempering starts as if there were _FIRST_CELLS values, and eases over _WIDE_ROUNDS.
 _FIRST_CELLS, _WIDE_ROUNDS = 2.0, 4
 # In nats: how much the tempered log likelihood may still be changing, over the tempered posterior.
 _SETTLED = 0.5

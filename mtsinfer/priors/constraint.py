@@ -15,7 +15,7 @@ Allows = Callable[[Tensor], Tensor]
 
 
 def checked_constraint(function: Any, names: Sequence[str], dtype: torch.dtype, example: Tensor) -> Allows:
-    """``function`` takes θ ``(B, d)`` or parameters by name, as tensors or arrays, and gives B truth values."""
+    """``function`` takes θ ``(B, d)`` or parameters by name, in torch or NumPy, and gives B booleans."""
     if not callable(function):
         raise InputError(f"constraint={function!r} is no function. Give one such as lambda a, b: a < b.")
     named, lacking = named_arguments(function, names)
@@ -47,8 +47,9 @@ def checked_constraint(function: Any, names: Sequence[str], dtype: torch.dtype, 
         else:
             return partial(allows, form=form)
     raise InputError(
-        f"The constraint cannot be used: {failures[0]}. It gets many parameter vectors at once, and must give "
-        "true or false for each, as lambda theta: theta[:, 0] < theta[:, 1] does. Join conditions with & and |."
+        f"The constraint cannot be used: {failures[0]}. It gets many parameter vectors at once, and must "
+        "give true or false for each, as lambda theta: theta[:, 0] < theta[:, 1] does. "
+        "Join conditions with & and |."
     )
 
 

@@ -35,9 +35,9 @@ def choice_block(choices: Any, label: str) -> Block:
     )
     if not chances or len(chances) < len(choices):
         raise InputError(f"{label} lists {choices!r}. List each possible value once.")
-    if not all(isinstance(chance, Real) and chance >= 0 for chance in chances.values()) or not math.isclose(
-        sum(chances.values()), 1, abs_tol=0.011
-    ):
+    if not all(
+        isinstance(chance, Real) and float(chance) >= 0 for chance in chances.values()
+    ) or not math.isclose(sum(chances.values()), 1, abs_tol=0.011):
         raise InputError(f"{label} has the probabilities {list(chances.values())}. Make them add up to 1.")
     if all(isinstance(choice, str) for choice in chances):
         if isinstance(choices, set | frozenset):

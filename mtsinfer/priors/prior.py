@@ -120,9 +120,9 @@ class Prior:
                 hits, tried = hits + int(allows(self._unconstrained_draws(_TRIED)).sum()), tried + _TRIED
             if hits < _LEAST_SHARE * tried:
                 raise InputError(
-                    f"Only {hits} of {tried:,} draws of the prior meet the constraint. Narrow the prior to where "
-                    "it can hold, or state one parameter's prior as a function of the others. For an equality, "
-                    "compute one parameter inside the simulator."
+                    f"Only {hits} of {tried:,} draws of the prior meet the constraint. Narrow the prior "
+                    "to where it can hold, or state one parameter's prior as a function of the others. "
+                    "For an equality, compute one parameter inside the simulator."
                 )
             self._constraint, self._log_share = allows, math.log(hits / tried)
             self._draws = self.sample(len(self._draws))

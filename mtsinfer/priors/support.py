@@ -61,7 +61,8 @@ class Support:
 
     @classmethod
     def joined(cls, parts: Sequence["Support"]) -> "Support":
-        discrete, start = {}, 0
+        discrete: dict[int, Levels] = {}
+        start = 0
         for part in parts:
             discrete |= {start + index: levels for index, levels in part.discrete.items()}
             start += len(part.lower)
@@ -145,7 +146,7 @@ class Support:
         return self.unconstrain(theta, places)
 
     def log_density(self, free_log_prob: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
-        """The density at ``theta`` ``(n, d)`` of what has ``free_log_prob`` in the unconstrained coordinates."""
+        """The density at ``theta`` ``(n, d)`` that ``free_log_prob`` gives through the free coordinates."""
 
         def at(places: Tensor | None) -> Tensor:
             free = self.unconstrain(theta, places)

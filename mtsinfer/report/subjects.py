@@ -48,7 +48,8 @@ def write_subjects(posteriors: Mapping[str, Any], by: str, folder: Path) -> None
 
 
 def describe_subjects(posteriors: Mapping[str, Any], by: str) -> str:
-    return f"Means ± standard deviations\n{_cells(posteriors).rename_axis(by).to_string()}\n\n{_verdict(posteriors).headline}"
+    table = _cells(posteriors).rename_axis(by).to_string()
+    return f"Means ± standard deviations\n{table}\n\n{_verdict(posteriors).headline}"
 
 
 def _cells(posteriors: Mapping[str, Any]) -> pd.DataFrame:

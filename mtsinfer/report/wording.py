@@ -78,7 +78,7 @@ def evidence(result: Any) -> str:
     """A sentence with the log evidence; empty where there is none."""
     if not math.isfinite(value := getattr(result, "log_evidence", math.nan)):
         return ""
-    return f"The log evidence is {value:.2f} ± {result.log_evidence_error:.2f}. It compares models of the same data."
+    return f"The log evidence is {value:.2f} ± {result.log_evidence_error:.2f}, for comparing models."
 
 
 def parameter_table(result: Any) -> "pd.DataFrame":

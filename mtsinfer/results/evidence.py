@@ -47,7 +47,7 @@ def compare(posteriors: Mapping[str, Any]) -> "pd.DataFrame":
     for name, posterior in posteriors.items():
         if math.isnan(getattr(posterior, "log_evidence", math.nan)):
             raise InputError(
-                f'{name!r} has no evidence. Fit it with fit_posterior and method="neural", leaving out no output.'
+                f'{name!r} has no evidence. It needs a fit by method="neural" that leaves out no output.'
             )
     (first, reference), *others = posteriors.items()
     for name, posterior in others:

@@ -27,8 +27,9 @@ if TYPE_CHECKING:
 KIND, VERSION = "posterior", 3
 
 _SUMMARY_DRAWS = 50_000
-# A value is in the tail where fewer draws than this share lie beyond it. _MODE_DRAWS start the search for a mode.
-_TAIL, _MODE_DRAWS = 0.001, 2000
+# A value is in the tail where fewer draws than this share lie beyond it.
+_TAIL = 0.001
+_MODE_DRAWS = 2000
 
 
 class Posterior:
@@ -38,8 +39,8 @@ class Posterior:
         names: the parameters' names, in the order of a draw's entries.
         mc_error: ``(d,)``, how far each mean may be from the exact posterior's, as a standard error in the
             parameter's units. A larger budget reduces it. It is NaN in a file from before it existed.
-        log_evidence: log p(observed) in the data's own units, which :func:`mtsinfer.compare` compares, with the
-            standard error ``log_evidence_error``. Both are NaN unless the neural method made the posterior.
+        log_evidence: log p(observed) in the data's own units, for :func:`mtsinfer.compare`. Its standard
+            error is ``log_evidence_error``. Both are NaN unless the neural method made the posterior.
     """
 
     def __init__(
@@ -109,7 +110,10 @@ class Posterior:
         )
         if share < _TAIL:
             name = list(values)[int(place)]
-            advice = f"{name}={values[name]} lies where the posterior has hardly any mass. Fit again with it as a constant."
+            advice = (
+                f"{name}={values[name]} lies where the posterior has hardly any mass. "
+                "Fit again with it as a constant."
+            )
             warnings.warn(f"The check given failed. {advice}", CheckWarning, stacklevel=2)
         check = Check("given", measure, float(share), "fail" if share < _TAIL else "pass", advice)
         earlier = self.diagnostics.get("given")

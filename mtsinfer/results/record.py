@@ -39,7 +39,7 @@ class FitRecord:
         predictive_context: ``(n, c)``, that of the predictive outputs.
         channels: how many of the k columns make one step of a series.
         notes: sentences on what was read from the data's source, and what was left out.
-        noise: the kind of measurement noise that was added to the simulator's outputs, and its number of sizes.
+        noise: the kind of noise that was added to the simulator's outputs, and its number of sizes.
     """
 
     observed: Tensor

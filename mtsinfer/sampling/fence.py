@@ -33,7 +33,7 @@ class Fence:
     def fit(
         cls, allows: Callable[[Tensor], Tensor], draw: Callable[[int], Tensor], support: Support
     ) -> Self | None:
-        """Learn ``allows`` where ``draw`` puts its unconstrained points. None if nothing there is forbidden."""
+        """Learn ``allows`` where ``draw`` puts its free coordinates. None if nothing there is forbidden."""
 
         def theta(free: Tensor) -> Tensor:
             return support.round_inside(support.constrain(free)[0], torch.float64)

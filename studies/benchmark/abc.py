@@ -24,6 +24,8 @@ def smc_abc(task: Task, observed: Tensor, budget: int, seed: int, count: int) ->
     np.random.seed(seed)
     names, spent = [f"theta_{index:02}" for index in range(task.prior.event_shape[0])], 0
 
+    support: Any = task.prior.support
+
     def vector(parameter: Any) -> Tensor:
         return torch.tensor([parameter[name] for name in names], dtype=torch.float32)
 
@@ -33,7 +35,7 @@ def smc_abc(task: Task, observed: Tensor, budget: int, seed: int, count: int) ->
 
         def pdf(self, x: Any) -> float:
             theta = vector(x)
-            return float(task.prior.log_prob(theta).exp()) if task.prior.support.check(theta) else 0.0
+            return float(task.prior.log_prob(theta).exp()) if support.check(theta) else 0.0
 
     def model(parameter: Any) -> dict[str, np.ndarray]:
         nonlocal spent
@@ -51,4 +53,4 @@ def smc_abc(task: Task, observed: Tensor, budget: int, seed: int, count: int) ->
     kernel = pyabc.MultivariateNormalTransition()
     kernel.fit(*history.get_distribution())
     draws = torch.tensor(kernel.rvs(10 * count)[names].to_numpy(), dtype=torch.float32)
-    return draws[task.prior.support.check(draws)][:count]
+    return draws[support.check(draws)][:count]

@@ -50,8 +50,9 @@ def own(name: str, data_sets: int) -> None:
         low, high = posterior.sample(DRAWS).quantile(torch.tensor([0.05, 0.95]), dim=0)
         covered.append((low <= truth) & (truth <= high))
         flagged += not posterior.diagnostics.ok
+    counts = torch.stack(covered).sum(0).tolist()
     print(
-        f"{name}: 90% intervals cover {torch.stack(covered).sum(0).tolist()} of {data_sets}; {flagged} were flagged",
+        f"{name}: 90% intervals cover {counts} of {data_sets}; {flagged} were flagged",
         flush=True,
     )
 

@@ -33,7 +33,7 @@ _NODES, _ARRIVALS, _MOST_SERVERS = 400, 60, 8
 
 
 class Exact(NamedTuple):
-    """``log_joint`` is log(prior × likelihood × the cell's size) on a grid, whose first axis has ``values``."""
+    """``log_joint`` is log(prior × likelihood × the cell's size) on a grid of ``values`` by others."""
 
     simulator: Callable[..., Tensor]
     prior: Any
@@ -143,9 +143,7 @@ def evidence(seed: int) -> None:
         problem = make()
         posterior = fit_posterior(*problem[:3], seed=seed)
         error = posterior.log_evidence - problem.log_evidence
-        print(
-            f"{name}, seed {seed}: log evidence off by {error:+.3f}, with a stated error of {posterior.log_evidence_error:.3f}"
-        )
+        print(f"{name}, seed {seed}: log evidence off by {error:+.3f} ± {posterior.log_evidence_error:.3f}")
 
 
 def discrete(seed: int) -> None:
@@ -168,10 +166,14 @@ def mle(seed: int) -> None:
     estimate = fit_mle(
         simulators.ScaleMixture(), returns, ([-1, 0.1, 0], [1, 3, 1.5]), method="neural", seed=seed
     )
+    off, ratios = (
+        ((estimate.theta - exact) / errors).numpy().round(2),
+        (estimate.stderr / errors).numpy().round(2),
+    )
+    failed = [name for name, check in estimate.diagnostics.items() if not check.ok]
     print(
-        f"S&P 500, seed {seed}: off by {((estimate.theta - exact) / errors).numpy().round(2)} standard errors, which are "
-        f"{(estimate.stderr / errors).numpy().round(2)} of the exact ones; {estimate.record.simulations:,} runs, "
-        f"{time.process_time() - start:.0f} s, failed {[name for name, check in estimate.diagnostics.items() if not check.ok]}"
+        f"S&P 500, seed {seed}: off by {off} standard errors, which are {ratios} of the exact ones; "
+        f"{estimate.record.simulations:,} runs, {time.process_time() - start:.0f} s, failed {failed}"
     )
 
 
