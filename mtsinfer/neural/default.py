@@ -60,9 +60,7 @@ class DefaultRound(Round):
     def training_weights(self) -> Tensor:
         theta, tempered = self.state.runs.theta, self.state.tempered
         self.region = tempered and Region(self.prior, tempered)
-        # One law for all steps has to be exact in θ, and the fringe of the region would bend it.
-        is_series = {key.partition(".")[0] for key in self.state.weights} == {"series"}
-        return self.region.weights(theta, tapered=is_series) if self.region else torch.ones_like(theta[:, 0])
+        return self.region.weights(theta) if self.region else torch.ones_like(theta[:, 0])
 
     def kinds(self) -> list[str]:
         if self.data.noise:

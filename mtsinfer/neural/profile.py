@@ -11,8 +11,9 @@ from mtsinfer.neural.history import LAGS
 # A wave of the effect of θ is dropped unless it is this many standard errors from zero.
 _SIGNIFICANT = 4.0
 _MEMORIES = (4.0, 16.0)
-# A series has a course where, past its _START, an effect varies this many times more than by chance.
-_START, _BEYOND_CHANCE = 0.1, 3.0
+# A series has a course where, past its _START, an effect varies over the steps or over _STRETCHES of them
+# _BEYOND_CHANCE times more than in any of _TRIALS by chance.
+_START, _STRETCHES, _BEYOND_CHANCE, _TRIALS = 0.1, 8, 2.0, 40
 
 
 def fit_profile(theta: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,18 +50,16 @@ def fit_profile(theta: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
 def _has_course(design: Tensor, series: Tensor) -> bool:
     """Whether the level, the spread or the effect of θ on either changes over time.
 
-    A real change shows alike in two halves of the runs, and a chance one is no larger in their sum than in
-    their difference.
+    A real change adds up over the runs. With each run given a random sign, only chance is left.
     """
     later = series[:, round(_START * series.shape[1]) :].clamp(-5, 5)
     later = later - later.mean(1, keepdim=True)
     later = torch.cat([later, later.abs() - later.abs().mean(1, keepdim=True)], -1)
-    signs = 1.0 - 2 * (torch.arange(len(design)) % 2)
-    together, apart = (
-        torch.einsum("nd,ntm->dtm", (design.T * each).T.float(), later).square().mean(1)
-        for each in (1, signs)
-    )
-    return bool((together > _BEYOND_CHANCE * apart).any())
+    signs = functional.pad(torch.randn(_TRIALS, len(design)).sign(), (0, 0, 1, 0), value=1.0)
+    effects = ((signs[:, None] * design.T.float()) @ later.flatten(1)).unflatten(-1, later.shape[1:])
+    stretches = torch.stack([part.mean(2) for part in effects.tensor_split(_STRETCHES, 2)], 2)
+    sizes = torch.stack([effects.square().mean(2), stretches.square().mean(2)], 1)
+    return bool((sizes[0] > _BEYOND_CHANCE * sizes[1:].amax(0)).any())
 
 
 def recent(values: Tensor) -> Tensor:

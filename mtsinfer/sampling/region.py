@@ -8,8 +8,6 @@ from mtsinfer.priors import Prior
 
 # The share of the tempered posterior's draws that fall outside.
 _OUTSIDE, _EDGE_DRAWS = 0.005, 2000
-# With tapered weights, this share of its draws count less than fully.
-_TAPERED = 0.4
 # The nearest runs count as inside until there are this many, or a twentieth of all.
 _LEAST_INSIDE = 100
 # Simulations outside get this share of the training, so that the flow stays sane there too.
@@ -23,27 +21,17 @@ class Region:
 
     def __init__(self, prior: Prior, tempered: Mixture) -> None:
         self._prior, self._tempered = prior, tempered
-        draws = tempered.sample(_EDGE_DRAWS)
-        self._edge = float(self._height(draws).quantile(_OUTSIDE))
-        self._core = float(tempered.log_prob(draws).quantile(_TAPERED))
+        self._edge = float(self._height(tempered.sample(_EDGE_DRAWS)).quantile(_OUTSIDE))
 
-    def weights(self, theta: Tensor, tapered: bool = False) -> Tensor:
-        """Each simulation's weight in training: 1 inside, and less outside.
-
-        With ``tapered``, it already falls towards the edge, as the tempered density does.
-        """
+    def weights(self, theta: Tensor) -> Tensor:
+        """Each simulation's weight in training: 1 inside, and less outside."""
         free = self._prior.support.unconstrain(theta)
         inside = self._height(free) >= self._edge
         enough = min(len(theta), max(_LEAST_INSIDE, len(theta) // 20))
         if inside.sum() < enough:
             inside[self._tempered.log_prob(free).topk(enough).indices] = True
         far = min(0.99, _FAR_SHARE * int(inside.sum()) / max(int((~inside).sum()), 1))
-        weights = torch.where(inside, 1.0, far).double()
-        if not tapered:
-            return weights
-        heights = self._tempered.log_prob(free)
-        core = min(self._core, float(heights.topk(enough).values[-1]))
-        return weights.minimum((heights - core).exp().clamp(min=far))
+        return torch.where(inside, 1.0, far).double()
 
     def discount(self, free: Tensor, log_prior: Tensor) -> Tensor:
         """What to take off the log density outside.
