@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from omegaconf import DictConfig
 from tqdm.auto import tqdm
@@ -85,6 +86,8 @@ def _all_conditions(given: list[Observations]) -> Any:
         raise InputError(
             "The subjects' series differ in length. Fill them up with empty cells, and add missing=ignore."
         )
+    if given[0].context_names:
+        return pd.DataFrame(torch.cat(rows).numpy(), columns=given[0].context_names)
     # A third axis keeps the rows apart where each is the context of a whole series.
     return torch.cat(rows)[:, None] if rows else None
 

@@ -46,7 +46,11 @@ class RunFolder:
 
 @contextmanager
 def open_run(
-    output_dir: storage.PathLike | None, identity: Mapping[str, Any], budget: int, resume: bool
+    output_dir: storage.PathLike | None,
+    identity: Mapping[str, Any],
+    budget: int,
+    resume: bool,
+    timed: bool = False,
 ) -> Iterator[RunFolder]:
     """Hold ``output_dir`` for one run. ``identity`` has the JSON values that a resumed run must share.
 
@@ -61,7 +65,7 @@ def open_run(
     path = Path(output_dir).expanduser().absolute()
     try:
         with locked(path) as require_held, taking_turns():
-            _claim(path, json.loads(json.dumps(dict(identity))), budget, resume)
+            _claim(path, json.loads(json.dumps(dict(identity))), budget, resume, timed)
             yield RunFolder(path, require_held)
     except OSError as error:
         if error.errno not in OUT_OF_SPACE:
@@ -78,7 +82,7 @@ def digest(tensor: Tensor) -> str:
     return hashlib.sha256(f"{tuple(values.shape)}".encode() + values.numpy().tobytes()).hexdigest()
 
 
-def _claim(path: Path, identity: dict[str, Any], budget: int, resume: bool) -> None:
+def _claim(path: Path, identity: dict[str, Any], budget: int, resume: bool, timed: bool) -> None:
     store = Store(path / "simulations")
     if not store.is_empty() or any((path / name).exists() for name in (_CHECKPOINT, *_RESULTS)):
         if not resume:
@@ -90,7 +94,8 @@ def _claim(path: Path, identity: dict[str, Any], budget: int, resume: bool) -> N
         _require_same(path, storage.read(path / RUN, {"run": VERSION}).fields, identity, budget)
     for leftover in (*path.glob(".*.partial"), *store.path.glob("*/.*.partial")):
         leftover.unlink()
-    storage.write(path / RUN, "run", VERSION, {}, {"identity": identity, "budget": budget})
+    # Under a time limit the budget is only a ceiling, which a later call need not reach.
+    storage.write(path / RUN, "run", VERSION, {}, {"identity": identity, "budget": 0 if timed else budget})
 
 
 def _require_same(path: Path, earlier: dict[str, Any], identity: dict[str, Any], budget: int) -> None:

@@ -66,8 +66,9 @@ class Job:
     @contextmanager
     def open(self, identity: Mapping[str, Any]) -> Iterator[RunFolder]:
         """Hold the run's folder. A resumed run must share ``identity`` and all that is ``described``."""
+        timed = self.time_limit is not None
         with (
-            open_run(self.path, {**self.described, **identity}, self.budget, self.resume) as folder,
+            open_run(self.path, {**self.described, **identity}, self.budget, self.resume, timed) as folder,
             torch.inference_mode(False),
         ):
             yield folder

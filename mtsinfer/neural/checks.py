@@ -68,7 +68,7 @@ def _check_likelihood(fit: Round, unseen: Runs) -> Check:
     rows = likelihood.encode(unseen[-max(_MOST_STEPS // likelihood.rows_per_run, _LEAST_ROWS) :]).rows
     noise = likelihood.to_noise(rows).clamp(-4, 4)
     theta = rows.context[:, : likelihood.form.parameters.dim].cpu().double()
-    design = functional.pad((theta - theta.mean(0)) / theta.std(0).clamp(min=1e-12), (1, 0), value=1.0)
+    design = functional.pad((theta - theta.mean(0)) / theta.std(0).clamp(min=1e-3), (1, 0), value=1.0)
     # Each product has mean 0 and variance 1 under a calibrated flow.
     left = torch.stack([noise, (noise.abs() - math.sqrt(2 / math.pi)) / math.sqrt(1 - 2 / math.pi)])
     counts = noise.isfinite().sum(0).clamp(min=1)[:, None]

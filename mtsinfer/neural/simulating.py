@@ -78,6 +78,9 @@ class SimulatingRounds(Rounds):
             storage.read(self.folder.path / "posterior.safetensors", {posterior.KIND: posterior.VERSION})
         )
 
+    def expected_runs(self) -> int:
+        return max(self._pace.expected, len(self.state.runs)) if self._pace else super().expected_runs()
+
     def more_stages(self, budget: int) -> list[Stage]:
         return plan(budget, self.job.settings)
 
@@ -147,7 +150,7 @@ class SimulatingRounds(Rounds):
         planned = sum(stage.simulations + (stage.checks or 0) for stage in self.stages)
         unfinished = not self.stages or self.stages[-1].checks is None
         if not self._pace and (budget > planned or unfinished):
-            self.stages += self.more_stages(budget - planned)
+            self.stages += self.more_stages(max(budget - planned, unfinished * _LEAST_PER_ROUND))
         yield from self.stages[finished:]
         if self._pace and (budget > planned or unfinished):
             for stage in self._pace.stages(planned, self._least, budget):

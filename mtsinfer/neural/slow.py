@@ -16,6 +16,7 @@ from mtsinfer.flows.mixture import (
 from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.snapshots import Snapshots
 from mtsinfer.sampling.importance import Draws
+from mtsinfer.sampling.region import with_neighbours
 
 # The likelihood's power in the tempered posterior of one observation. N observations sharpen the likelihood
 # and multiply its errors, and the power falls like 1 / √N.
@@ -71,6 +72,8 @@ def weighted_draws(
             break
         # A posterior's width goes with power^−½, and so does the change over it.
         power *= max((_SETTLED / spread) ** 2, _DEEPEST_RETREAT)
+    assert state.tempered is not None
+    state.tempered = with_neighbours(state.tempered, support)
     mixture = target.approach(state.tempered, count, power)
     if not current.last:
         return target.draw(mixture, count, power), power

@@ -14,12 +14,16 @@ from mtsinfer.sampling.density import Density
 _MOST_DRAWS, _LEAST_DRAWS, _AFFORDABLE = 3000, 400, 60_000
 # The likelihood itself weighs this many times as many as its replicas.
 _MORE = 1.5
+# In nats below the usual importance weight.
+_RULED_OUT = 3.0
 # The weights of three variances in a mean's: the replicas' scatter, which their short training overstates;
 # the last round's move; and N / n, with which n runs near the posterior locate N observations. They were
 # set on the first 90 fits of `studies.errors`.
 _SCATTER, _MOVE, _SAMPLING = 0.8, 0.03, 0.5
 # A few replicas give each parameter a rough variance, so this share of it is the mean over all parameters.
 _POOLED = 0.5
+# In gaps between a discrete parameter's values: the spread of an even chance between two of them.
+_LEAST_DISCRETE_SPREAD = 0.5
 # A draw is unsupported where the posterior is this many times denser than the last round's runs were.
 _UNSUPPORTED = 20.0
 # Of _TAIL_DRAWS, under a share _FEW are unsupported, and yet they make some parameter _WIDER times as wide.
@@ -65,7 +69,10 @@ def weigh(fit: Round, density: Density) -> Weighted:
         heights[:count] if len(fit.members) == 1 else fit.target_of(fit.likelihood).log_density(free[:count])
     )
     others = torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.replicas])
-    return Weighted(free, log_q, heights, others - own, fit.near(free, log_q))
+    # A draw that the likelihood all but rules out counts only if a replica lifts it back among the others.
+    log_weights = heights[:count] - log_q[:count]
+    deficits = (log_weights.median() - log_weights - _RULED_OUT).clamp(min=0)
+    return Weighted(free, log_q, heights, others - own - deficits, fit.near(free, log_q))
 
 
 @torch.no_grad()
@@ -73,6 +80,10 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     (free, log_q, heights, changes, _), near, support = draws, int(draws.near.sum()), fit.prior.support
     theta = support.constrain(free)[0]
     sd = theta.std(0).clamp(min=1e-300).where(support.varying, 1.0)
+    for column, levels in support.discrete.items():
+        # A discrete value that is all but certain has no spread to measure an error by.
+        gap = float(theta.new_tensor(levels.values).diff().min()) if levels.values else 1.0
+        sd[column] = sd[column].clamp(min=_LEAST_DISCRETE_SPREAD * gap)
     scaled = (theta - theta.mean(0)) / sd
     misfit = _change(scaled[: len(heights)], heights - log_q[: len(heights)]).square()
     # What the flow spills between discrete values is corrected afterwards.

@@ -14,6 +14,7 @@ from mtsinfer.report.wording import Overall, counted, parameter_table
 from mtsinfer.storage import write_atomically
 
 _MOST_PLOTS, _MOST_LABELLED = 12, 60
+_LEGEND = "Means ± standard deviations; of a discrete parameter, the most probable value."
 
 
 def write_subjects(posteriors: Mapping[str, Any], by: str, folder: Path) -> None:
@@ -32,6 +33,7 @@ def write_subjects(posteriors: Mapping[str, Any], by: str, folder: Path) -> None
     parameters = list(dict.fromkeys(table["parameter"]))
     page = template("subjects.html").render(
         by=by,
+        legend=_LEGEND,
         overall=_verdict(posteriors),
         posteriors=posteriors,
         cells=_cells(posteriors),
@@ -49,15 +51,17 @@ def write_subjects(posteriors: Mapping[str, Any], by: str, folder: Path) -> None
 
 def describe_subjects(posteriors: Mapping[str, Any], by: str) -> str:
     table = _cells(posteriors).rename_axis(by).to_string()
-    return f"Means ± standard deviations\n{table}\n\n{_verdict(posteriors).headline}"
+    return f"{_LEGEND}\n{table}\n\n{_verdict(posteriors).headline}"
 
 
 def _cells(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     tables = {name: parameter_table(each) for name, each in posteriors.items()}
-    cells = pd.DataFrame({name: table["mean"] + " ± " + table["sd"] for name, table in tables.items()}).T
-    verdicts = [
-        f"fails {', '.join(_failed(each))}" if _failed(each) else "ok" for each in posteriors.values()
-    ]
+    cells = pd.DataFrame({name: table["mean"] + " ± " + table["sd"] for name, table in tables.items()})
+    for name, posterior in posteriors.items():
+        for parameter, chances in posterior.probabilities().items():
+            cells.loc[parameter, name] = f"{chances.idxmax()} ({chances.max():.0%})"
+    cells = cells.T
+    verdicts = [f"{len(_failed(each))} failed" if _failed(each) else "ok" for each in posteriors.values()]
     cells.insert(len(cells.columns), "checks", verdicts, allow_duplicates=True)
     return cells.rename_axis(columns=None)
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mtsinfer.flows.mixture import Mixture
 from mtsinfer.priors import Prior
+from mtsinfer.priors.support import Support
 
 # The share of the tempered posterior's draws that fall outside.
 _OUTSIDE, _EDGE_DRAWS = 0.005, 2000
@@ -14,6 +15,8 @@ _LEAST_INSIDE = 100
 _FAR_SHARE = 0.02
 # In nats: how far past the edge the likelihood is still believed, and the floor of the height.
 _SLACK, _FLOOR = 2.0, -8.0
+# In steps of a discrete parameter: the standard deviation that reaches its neighbours with half of the runs.
+_NEIGHBOURS = 0.7
 
 
 class Region:
@@ -45,6 +48,23 @@ class Region:
         if log_prior is None:
             log_prior = free_log_prior(self._prior, free)[1]
         return (self._tempered.log_prob(free) - log_prior).nan_to_num(_FLOOR).clamp(_FLOOR, 1e30)
+
+
+def with_neighbours(mixture: Mixture, support: Support) -> Mixture:
+    """Spread over the next values of each discrete parameter, and over all categories.
+
+    Runs at a single value could not teach how much worse the others are.
+    """
+    if not support.discrete:
+        return mixture
+    theta, count = support.constrain(mixture.means)[0], len(support.discrete)
+    low, high = (support.unconstrain(theta, theta.new_full((count,), place)) for place in (0.25, 0.75))
+    named = torch.zeros_like(support.varying)
+    named[[column for column, levels in support.discrete.items() if levels.labels]] = True
+    # In these coordinates equally likely categories are standard normal.
+    spread = (2 * _NEIGHBOURS * (high - low)).clamp(max=1).masked_fill(named[support.varying], 1.0)
+    factors = torch.linalg.qr(torch.cat([mixture.factors.mT, spread.diag_embed()], 1), mode="r").R.mT
+    return Mixture(mixture.log_weights, mixture.means, factors * factors.diagonal(0, 1, 2).sign()[:, None])
 
 
 def free_log_prior(prior: Prior, free: Tensor) -> tuple[Tensor, Tensor]:

@@ -97,22 +97,16 @@ def test_rounds_fill_a_time_limit_without_passing_it(monkeypatch, seconds_a_run)
 
 
 def test_a_time_limit_that_is_over_at_once_still_gives_a_posterior(tmp_path):
-    def fit():
-        timed = {
-            "time_limit": 0.01,
-            "options": {"effort": 0.1},
-            "output_dir": tmp_path,
-            "resume": True,
-            "budget": 100,
-        }
+    def fit(**limit):
+        same = {"options": {"effort": 0.1}, "output_dir": tmp_path, "resume": True}
         return mtsinfer.fit_posterior(
-            lambda theta: theta + torch.randn_like(theta), Normal(0, 1), [1.0], **timed
+            lambda theta: theta + torch.randn_like(theta), Normal(0, 1), [1.0], **same, **limit
         )
 
-    posterior = fit()
+    posterior = fit(time_limit=0.01)
     assert posterior.record.simulations == 100
     assert posterior.mean.item() == pytest.approx(0.5, abs=0.3)
-    assert torch.equal(fit().mean, posterior.mean)
+    assert fit(budget=200).record.simulations == 200
 
 
 def test_only_outputs_that_say_nothing_are_idle():

@@ -172,3 +172,15 @@ def test_the_evidence_by_quadrature(name):
 def test_the_number_of_servers_of_a_loss_system():
     problem = exact.loss_system()
     assert problem.total_variation(mtsinfer.fit_posterior(*problem[:3]).sample(50_000)) < 0.05
+
+
+@pytest.mark.parametrize("values", [range(8), list("abcdefgh")])
+def test_a_discrete_value_that_is_certain(values):
+    def simulator(theta):
+        return Normal((3 * theta) % 8 if isinstance(values, list) else theta, 0.05).sample()
+
+    posterior = mtsinfer.fit_posterior(
+        simulator, {"n": values}, [4.02], budget=1000, options={"rounds": 3, "effort": 0.3}
+    )
+    assert posterior.probabilities()["n"].max() > 0.995
+    assert (posterior.mode.item(), posterior.diagnostics.ok) == (4, True)

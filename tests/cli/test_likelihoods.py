@@ -31,6 +31,18 @@ def test_a_column_of_subjects_gives_one_table_and_one_report(command):
     assert "by='place' is no column" in command(*MODEL, "observed=sites.csv", "by=place").err
 
 
+def test_subjects_with_conditions_get_a_likelihood_of_their_own(command):
+    Path("doses.py").write_text("def respond(a, dose, rng):\n    return rng.normal(a * dose)\n")
+    Path("trials.csv").write_text("dose,who,y\n1,7,1.2\n2,7,1.8\n2,12,-2\n")
+    settings = ("observed=trials.csv", "by=who", "context=[dose]", "budget=3000", "method.effort=0.05")
+    outcome = command("simulator=doses.py:respond", "prior.a=Normal(0,1)", *settings, "output_dir=run")
+    assert outcome.status == 0, outcome.err
+    table = pd.read_csv("run/posteriors.csv")
+    assert dict(zip(table["subject"], table["mean"], strict=True)) == pytest.approx(
+        {7: 0.8, 12: -0.8}, abs=0.1
+    )
+
+
 def test_priors_and_a_constraint_as_they_are_typed(command):
     priors = (
         "prior.n=randint(1,4)",
