@@ -20,6 +20,8 @@ _FITTED_VALUES, _LEAST_RUNS = 100_000, 64
 _UNLIKE, _LEAST_ALIKE = 2.0, 0.3
 # Combinations of covariates that vary less than this are not magnified further.
 _RIDGE = 1e-8
+# Longer gaps than this count alike, as little is remembered across them.
+_LONGEST_GAP = 8.0
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,10 @@ class StepCoding:
     def _raw(self, theta: Tensor, context: Tensor | None, gaps: Tensor, lagged: Tensor) -> Tensor:
         theta, (steps, count, _) = theta.float(), lagged.shape
         parts = [theta, self.fixed[:, None], gaps]
+        if gaps.shape[-1]:
+            # Across a gap of g steps, a change of the memory φ acts about g times as strongly as over one.
+            channels = len(self.middle)
+            parts.append(gaps[..., -channels:].expm1().clamp(max=_LONGEST_GAP) * lagged[..., :channels])
         if context is not None and self.context is not None:
             inputs = self.context(_by_step(context, steps)).float()
             parts.append(inputs[:, 0] if inputs.shape[1] == 1 else recent(inputs.mT).permute(2, 0, 1))
