@@ -8,10 +8,13 @@ from nflows.transforms import InverseTransform
 from torch import Tensor
 
 from mtsinfer.flows.autoregressive import stack
+from mtsinfer.flows.made import Made
 from mtsinfer.flows.mixture import Mixture, fit_mixture
 
 # A density takes this many passes through each layer, whatever the dimension.
 _GROUPS = 4
+# Whitened points have a mean square of 1 in each coordinate. Sound layers leave it below this.
+_STRETCHED = 3.0
 
 
 class PosteriorFlow(Flow):
@@ -84,7 +87,15 @@ class PosteriorFlow(Flow):
         """Let the last map whiten the weighted ``points``, and return them as the base would see them."""
         normal = fit_mixture(points, weights, 1, 0)
         self.shift, self.scale = normal.means[0], normal.factors[0]
-        return self._transform(self._whiten(points))[0]
+        white = self._whiten(points)
+        latent = self._transform(white)[0]
+        if weights @ latent.square().sum(-1) < _STRETCHED * weights.sum() * len(self.shift):
+            return latent
+        # Layers that were learned on other points throw these far out, and start again as the identity.
+        for network in self.modules():
+            if isinstance(network, Made):
+                network.forget()
+        return white
 
     @torch.no_grad()
     def as_mixture(self) -> Mixture:

@@ -33,9 +33,12 @@ class Made(nn.Module):
             layers += [masked_linear(current[:, None] >= previous), nn.SiLU()]
             previous = current
         last = masked_linear(degrees.repeat_interleave(multiplier)[:, None] > previous)
-        nn.init.zeros_(last.weight)
-        nn.init.zeros_(last.bias)
         self.layers = nn.Sequential(*layers, last)
+        self.forget()
+
+    def forget(self) -> None:
+        for part in self.layers[-1].parameters():
+            nn.init.zeros_(part)
 
     def forward(self, inputs: Tensor, context: Tensor | None = None) -> Tensor:
         joined = inputs if context is None else torch.cat([inputs, context], -1)

@@ -11,6 +11,8 @@ _CHUNK = 2048
 _SIZES, GAIN, _ITERATIONS = (1, 5, 16, 48), 0.005, 25
 # Mixtures of middle size are only tried, on at most this many points.
 _TRIAL_POINTS = 15_000
+# In nats below the highest held-out point. In a hundred dimensions, true draws lie about half as deep.
+_DEEPEST = 100.0
 
 
 class Mixture(Distribution):
@@ -86,16 +88,22 @@ def held_out(count: int) -> Tensor:
     return torch.arange(count) % 10 == 9
 
 
+def held_out_loss(log_densities: Tensor, weights: Tensor) -> float:
+    """Minus their weighted mean. One point far out in a heavy tail must not decide between two fits."""
+    floor = log_densities.nan_to_num(-math.inf).max() - _DEEPEST
+    return -float(log_densities.nan_to_num(-math.inf).clamp(min=floor) @ weights / weights.sum())
+
+
 def best_mixture(points: Tensor, weights: Tensor) -> Mixture:
     """The mixture of the size that predicts the :func:`held_out` points best."""
     testing = held_out(len(points))
-    tested, chances = points[testing], weights[testing] / weights[testing].sum()
+    tested, chances = points[testing], weights[testing]
     points, weights = points[~testing], weights[~testing]
     found: list[tuple[float, Mixture]] = []
     for size in sorted({affordable_components(weights, points.shape[1], limit) for limit in _SIZES}):
         stride = max(len(points) // _TRIAL_POINTS, 1) if 1 < size < _SIZES[-1] / 2 else 1
         mixture = fit_mixture(points[::stride], weights[::stride], size, _ITERATIONS)
-        found.append((float(mixture.log_prob(tested) @ chances), mixture))
+        found.append((-held_out_loss(mixture.log_prob(tested), chances), mixture))
         if len(found) > 1 and found[-1][0] - found[-2][0] < GAIN:
             break
     return max(found, key=lambda candidate: candidate[0])[1]

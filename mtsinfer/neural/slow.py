@@ -11,6 +11,7 @@ from mtsinfer.flows.mixture import (
     best_mixture,
     fit_mixture,
     held_out,
+    held_out_loss,
     parameters_per_component,
 )
 from mtsinfer.neural.round import Block, Round
@@ -89,12 +90,12 @@ def train_posterior(current: Round, draws: Draws, work: float, measured: dict[st
     points, chances, test_weights = (
         draws.free[~testing],
         weights[~testing],
-        weights[testing] / weights[testing].sum(),
+        weights[testing],
     )
 
     @torch.no_grad()
     def test_loss() -> float:
-        return -float(flow.log_prob(draws.free[testing]) @ test_weights)
+        return held_out_loss(flow.log_prob(draws.free[testing]), test_weights)
 
     latent = flow.recentre(draws.free, weights)
     size = affordable_components(weights, latent.shape[1], _EARLY_COMPONENTS)

@@ -149,3 +149,10 @@ def test_importance_sampling_weighs_two_narrow_modes():
     draws = target.draw(target.approach(None, 4000, 1.0), 10_000, 1.0)
     error = (0.75 * 0.25 * draws.weights.square().sum()).sqrt()
     assert abs(draws.weights[draws.free[:, 0] > 0].sum() - 0.75) < 4 * error < 0.05
+
+
+def test_layers_that_throw_new_points_far_out_start_again():
+    flow, points = perturbed(PosteriorFlow(3, layers=2), 2.0), torch.randn(2000, 3).double()
+    latent = flow.recentre(points, torch.ones(2000).double())
+    assert torch.allclose(latent.T.cov(correction=0), torch.eye(3).double(), atol=1e-6)
+    assert flow.sample(2000).std(0).tolist() == pytest.approx([1, 1, 1], abs=0.1)
