@@ -37,12 +37,12 @@ class Cells:
     step: float
 
     @classmethod
-    def fit(cls, values: Tensor, weights: Tensor, step: float) -> Self | None:
-        """None where the column has no atom."""
+    def fit(cls, values: Tensor, weights: Tensor, step: float, always: bool = False) -> Self | None:
+        """None where the column has no atom, unless ``always``."""
         levels, index = values.unique(return_inverse=True)
         mass = torch.zeros_like(levels).index_add_(0, index, weights)
         atom = mass > max(_ATOM * float(mass.sum()), _LEAST_REPEATS)
-        if not atom.any():
+        if not (always or atom.any()):
             return None
         atom[0] = atom[-1] = True
         room = _UNSEEN * weights.min() * (levels.diff(prepend=levels[:1]) > 1.5 * step)

@@ -19,6 +19,9 @@ _LEAST_NEAR = 30
 _QUIETER, _MOST_STEPS, _NOISE_ROWS = 0.8, 0.6, 1000
 # A column repeats earlier ones where they leave less than this share of it, which is float32's rounding.
 _REPEATED = 1e-6
+# A tail is heavy where this share of the runs lies beyond the scale's linear core. A value is far in it where
+# it lies e to the power _FAR_OUT deviations beyond that core.
+_HEAVY_SHARE, _FAR_OUT = 0.02, 3.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,11 @@ class OutputCoding:
             values[near], positive, theta[near], None if earlier is None else earlier[near][:, kept]
         )
         steps = [lattice_step(column) for column in values.T]
-        found = [Cells.fit(column, weights, step) for column, step in zip(values.T, steps, strict=True)]
+        ranked = _far_in_heavy_tail(scaling, values[near], observed) & (earlier is None)
+        found = [
+            Cells.fit(values[:, index], weights, step, bool(ranked[index]))
+            for index, step in enumerate(steps)
+        ]
         cells = {column: each for column, each in enumerate(found) if adaptive and each is not None}
         log_steps = values.new_tensor([step or 1.0 for step in steps]).log()
         return cls(kept, relations, differenced, scaling, cells, log_steps), seen
@@ -111,6 +118,15 @@ class OutputCoding:
 def nearest(weights: Tensor) -> Tensor:
     """Marks the rows near the posterior, to which scales are fitted."""
     return weights >= weights.topk(min(len(weights), _LEAST_NEAR)).values[-1]
+
+
+def _far_in_heavy_tail(scaling: Scaling, values: Tensor, observed: Tensor) -> Tensor:
+    """Marks the columns to code by their ranks.
+
+    An observation out there would meet only the widest Gaussian, which few runs have taught how θ acts.
+    """
+    heavy = (scaling(values).abs() > scaling.core).double().mean(0) > _HEAVY_SHARE
+    return heavy & (scaling(observed).abs() > scaling.core + _FAR_OUT).any(0)
 
 
 def _increments(outputs: Tensor, differenced: bool) -> Tensor:
