@@ -26,11 +26,15 @@ _LENGTH_BUDGET = 1000
 _HIGHEST = torch.tensor([10.0, 6, 1, 1])
 
 
+def _stationary(theta: torch.Tensor) -> torch.Tensor:
+    return theta[:, 2] + theta[:, 3] < 1
+
+
 def _garch(steps: int, budget: int) -> None:
     simulator = partial(problems.simulate_garch, steps=steps)
     observed = simulator(torch.tensor([[5.0, 1.4, 0.5, 0.3]]))
     prior = Uniform(torch.zeros(4), _HIGHEST)
-    fit_posterior(simulator, prior, observed, budget=budget)
+    fit_posterior(simulator, prior, observed, budget=budget, constraint=_stationary)
 
 
 def _sbi_garch() -> None:
@@ -39,7 +43,11 @@ def _sbi_garch() -> None:
 
     prior = utils.BoxUniform(torch.zeros(4), _HIGHEST)
     network = neural_nets.posterior_nn("maf", embedding_net=CNNEmbedding((200,)))
-    theta, trainer = prior.sample((10_000,)), inference.NPE(prior, network, show_progress_bars=False)
+    theta = prior.sample((30_000,))
+    theta, trainer = (
+        theta[_stationary(theta)][:10_000],
+        inference.NPE(prior, network, show_progress_bars=False),
+    )
     trainer.append_simulations(theta, problems.simulate_garch(theta)).train()
 
 
