@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer.diagnostics.verdicts import Check
+from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.round import FAR, Block, Round
@@ -54,6 +55,10 @@ class AnsweringRound(DefaultRound):
     def work(self) -> float:
         return self.settings.effort
 
+    def first_posterior(self) -> PosteriorFlow:
+        # The flow's layers would add next to nothing to an answer, and take a third of its time.
+        return PosteriorFlow(self.prior.support.free_dim) if self.last else super().first_posterior()
+
     def kinds(self) -> list[str]:
         return [self._kind]
 
@@ -80,7 +85,8 @@ class AnsweringRound(DefaultRound):
         tempered: Any = self.state.tempered
         if len(self.data.values) == 1 and self._kind == "columns":
             return super().near(free, log_q, far)
-        return self.runs_above(tempered, tempered.log_prob(tempered.sample(len(free))).quantile(far))
+        draws = tempered.sample(len(free))
+        return self.runs_above(tempered, tempered.log_prob(draws).quantile(far), draws)
 
     def predictive(self, free: Tensor) -> Runs:
         count = max(min(_PREDICTIVE, _MOST_VALUES // self.data.values.shape[1]), _LEAST_PREDICTIVE)

@@ -92,7 +92,7 @@ class DefaultRound(Round):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         candidates: Any = self.candidates.values()
         fast = [Soap(each.parameters(), each.weight_decay) for each in candidates]
-        return [*fast, torch.optim.Adam(self.posterior.parameters())]
+        return [*fast, torch.optim.Adam([{"params": list(self.posterior.parameters())}])]
 
     def fast(self) -> Iterator[Block]:
         self._halfway: dict[str, Any] = {name: copy.deepcopy(each) for name, each in self.candidates.items()}

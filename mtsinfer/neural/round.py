@@ -124,12 +124,15 @@ class Round(LightningModule):
 
     def near(self, free: Tensor, log_q: Tensor, far: float = FAR) -> Tensor:
         """Marks the runs near the posterior, whose draws ``free`` have the densities ``log_q``."""
-        return self.runs_above(self.posterior, log_q.quantile(far))
+        return self.runs_above(self.posterior, log_q.quantile(far), free)
 
-    def runs_above(self, density: Any, height: Tensor) -> Tensor:
-        runs = self.state.runs
-        own = density.log_prob(self.prior.support.unconstrain(runs.theta))
-        return runs.succeeded & self.prior.support.contains(runs.theta) & (own > height)
+    def runs_above(self, density: Any, height: Tensor, draws: Tensor) -> Tensor:
+        """Marks the runs at which ``density`` is above ``height``. Only those amid its ``draws`` can be."""
+        runs, support = self.state.runs, self.prior.support
+        free, (low, high) = support.unconstrain(runs.theta), draws.aminmax(dim=0)
+        amid = ((free - (low + high) / 2).abs() <= high - low).all(-1)
+        amid &= runs.succeeded & support.contains(runs.theta)
+        return amid.masked_scatter(amid, density.log_prob(free[amid]) > height) if amid.any() else amid
 
     def predictive(self, free: Tensor) -> Runs:
         """Runs at the posterior: those made since training, or else the nearest to its draws ``free``."""

@@ -102,6 +102,8 @@ def train_posterior(current: Round, draws: Draws, work: float, measured: dict[st
     flow.rebase(
         best_mixture(latent, weights) if current.last else fit_mixture(latent, weights, size, _EARLY_EM)
     )
+    if not flow.layout["layers"]:
+        return
     snapshots = Snapshots(flow, test_loss(), GAIN / 5)
     blocks, block = (_LAST_BLOCKS, round(_BLOCK * min(work, 1)) + 1) if current.last else (1, _EARLY_STEPS)
     for index in range(blocks):
