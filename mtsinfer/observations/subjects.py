@@ -1,6 +1,8 @@
 """Splitting a table by the column that says whose rows they are."""
 
 import dataclasses
+import unicodedata
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +34,7 @@ def split_by(
         raise InputError(
             f"Row {table.rows[int((labels == '').argmax())]} of {table.source} has no {by}. Fill it in."
         )
+    _warn_of_like_names(list(dict.fromkeys(labels.tolist())), table.source)
     others = table.select([index for index in range(table.cells.shape[1]) if index != position])
     others = dataclasses.replace(others, whole=None, chosen=False)
     parts = {str(label): others.without_rows(labels != label) for label in dict.fromkeys(labels)}
@@ -45,4 +48,16 @@ def split_by(
 def _label(cell: Any) -> str:
     if isinstance(cell, float):
         return "" if np.isnan(cell) else f"{cell:.15g}"
-    return str(cell)
+    return unicodedata.normalize("NFKC", str(cell))
+
+
+def _warn_of_like_names(labels: list[str], source: str) -> None:
+    first: dict[str, str] = {}
+    for label in labels:
+        other = first.setdefault(" ".join(label.casefold().split()).rstrip(".,;"), label)
+        if other != label:
+            warnings.warn(
+                f"{source} has both {other!r} and {label!r}, which get a posterior each. "
+                "If they are the same, spell them alike.",
+                stacklevel=3,
+            )
