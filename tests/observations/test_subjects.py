@@ -15,10 +15,10 @@ def test_two_encodings_of_one_name_are_one_subject(tmp_path):
 
 
 def test_names_that_are_nearly_alike_are_kept_apart_with_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="both 'Leeds' and 'LEEDS.'"):
+    with pytest.warns(UserWarning, match=r"both 'Leeds' and 'LEEDS\.'"):
         assert split(tmp_path, "site,y\nLeeds,1.5\nLEEDS.,2\n") == {"Leeds": [1.5], "LEEDS.": [2]}
 
 
 def test_a_row_without_a_subject_is_refused(tmp_path):
-    with pytest.raises(InputError, match="Row 3 of .* has no site"):
+    with pytest.raises(InputError, match=r"Row 3 of .* has no site"):
         split(tmp_path, "site,y\nLeeds,1.5\n,2\nYork,7\n")
