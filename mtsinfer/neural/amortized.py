@@ -9,6 +9,7 @@ from torch import Tensor
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.neural.default import DefaultRound
+from mtsinfer.neural.epochs import in_turn
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.round import FAR, Block, Round
 from mtsinfer.neural.state import Runs
@@ -91,11 +92,7 @@ class AnsweringRound(DefaultRound):
     def predictive(self, free: Tensor) -> Runs:
         count = max(min(_PREDICTIVE, _MOST_VALUES // self.data.values.shape[1]), _LEAST_PREDICTIVE)
         theta, context = self.prior.support.constrain(free[:count])[0], self.data.context
-        context = (
-            None
-            if context is None
-            else context[torch.randperm(max(count, len(context)))[:count] % len(context)]
-        )
+        context = None if context is None else in_turn(context, count)
         return Runs(theta, self.likelihood.sample(theta, context), context)
 
     def further_checks(self, free: Tensor, log_q: Tensor) -> list[Check]:

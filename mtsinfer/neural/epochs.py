@@ -22,3 +22,8 @@ class Epochs:
         fresh = [systematic(self.weights, size) for _ in range(-((len(self._waiting) - count) // size))]
         taken, self._waiting = torch.cat([self._waiting, *fresh]).tensor_split([count])
         return taken
+
+
+def in_turn(rows: Tensor, count: int) -> Tensor:
+    """``count`` of the ``rows`` in random order, each as nearly equally often as can be."""
+    return rows[torch.randperm(max(count, len(rows)))[:count] % len(rows)]

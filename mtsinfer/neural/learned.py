@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -106,7 +105,7 @@ class LearnedLikelihood:
             summary: the function of the training, which a saved likelihood does not hold.
         """
         job = Job(
-            simulator=SimpleNamespace(**vars(self._layout)),
+            simulator=self._layout,
             observed=observed,
             context=context,
             missing=missing,

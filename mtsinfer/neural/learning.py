@@ -1,6 +1,5 @@
 """Rounds that learn a likelihood over the whole prior, before there are any data."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,7 @@ from mtsinfer.neural.plan import Stage
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.rounds import Rounds
 from mtsinfer.neural.simulating import SimulatingRounds
-from mtsinfer.observations.dataset import Dataset
+from mtsinfer.observations.dataset import Dataset, channel_count
 
 # This many runs stand in for the data: enough to show the outputs' range.
 _EXAMPLES, _MOST_VALUES = 200, 200_000
@@ -47,8 +46,7 @@ class Design:
             self.context_by_step,
             self.summary,
         )
-        axes = [size for size in run_shape or () if size > 1]
-        channels = math.prod(axes[1:]) if self.summary is None and math.prod(axes) == width else 1
+        channels = channel_count(run_shape or (), width) if self.summary is None else 1
         labels = [f"output_{index + 1}" for index in range(width)]
         return Dataset(torch.empty(0, width), labels, None, self.context_names, channels)
 

@@ -12,6 +12,7 @@ from mtsinfer.fitting.job import Job
 from mtsinfer.neural.amortized import AnsweringRound
 from mtsinfer.neural.conclusion import conclude
 from mtsinfer.neural.default import DefaultRound
+from mtsinfer.neural.epochs import in_turn
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.paper import PaperRound, algorithm_3
 from mtsinfer.neural.plan import Stage, has_few_runs
@@ -131,7 +132,7 @@ class Rounds:
         if context is None:
             return None
         with seeded(self.job.seed, key, "context"):
-            return context[torch.randperm(max(count, len(context)))[:count] % len(context)]
+            return in_turn(context, count)
 
     def train(self, stage: Stage) -> Round:
         with seeded(self.job.seed, "round", len(self.state.trained_on)), torch.inference_mode(False):

@@ -1,5 +1,7 @@
 """Checked observations, as the methods take them."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -8,6 +10,12 @@ from mtsinfer.observations.measurement import Measurement
 
 # Fewer steps than this are not read as a series.
 LEAST_STEPS = 16
+
+
+def channel_count(shape: Sequence[int], width: int) -> int:
+    """How many of a run's ``width`` values make one step, if they came in this ``shape``."""
+    axes = [size for size in shape if size > 1]
+    return math.prod(axes[1:]) if math.prod(axes) == width else 1
 
 
 class Dataset(NamedTuple):

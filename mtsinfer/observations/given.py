@@ -1,7 +1,6 @@
 """The observations and their context as a call gives them: read and checked once, before any simulation."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations.dataset import Dataset
+from mtsinfer.observations.dataset import Dataset, channel_count
 from mtsinfer.observations.shaping import as_observed, as_table, check_observed, matched
 from mtsinfer.observations.table import Table
 
@@ -63,8 +62,8 @@ class Observations:
             )
         context = None if context is None else context.expand(len(values), -1)[seen]
         layout = self._table.shape or matched(self._table, given).cells.shape
-        axes = [size for size in run_shape or (layout if len(values) == 1 else layout[1:]) if size > 1]
-        channels = math.prod(axes[1:]) if self._summary is None and math.prod(axes) == width else 1
+        shape = run_shape or (layout if len(values) == 1 else layout[1:])
+        channels = channel_count(shape, width) if self._summary is None else 1
         # That all of an array was read is not worth saying.
         notes = dict.fromkeys(self._table.account.remarks if self._in_memory else self._table.notes)
         notes |= dict.fromkeys(self._conditions.account.remarks if self._conditions else [])

@@ -81,7 +81,8 @@ def _named_blocks(prior: Mapping[Any, Any]) -> dict[str, Block]:
         label = f"The prior of {key!r}"
         if str(key) in blocks:
             raise InputError(f"The prior's names repeat: {key}. Rename one.")
-        is_function = callable(source) and not isinstance(source, type) and not _has(source, "sample", "rvs")
+        draws = hasattr(source, "sample") or hasattr(source, "rvs")
+        is_function = callable(source) and not isinstance(source, type) and not draws
         blocks[str(key)] = _function_block(source, blocks, label) if is_function else _block(source, label)
     return blocks
 
@@ -129,7 +130,3 @@ def _block(source: Any, label: str) -> Block:
         f"{label} is {source!r}, which is no distribution. Give one such as "
         f"torch.distributions.Uniform(0, 1) or scipy.stats.gamma(2).{hint}"
     )
-
-
-def _has(source: Any, *attributes: str) -> bool:
-    return any(hasattr(source, attribute) for attribute in attributes)
