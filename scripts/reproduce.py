@@ -9,7 +9,9 @@ NAMES = [*(f"table{number}" for number in range(1, 5)), *(f"figure{number}" for 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--setting", choices=["quick", "full"], default="quick", help="minutes, or days")
+    parser.add_argument(
+        "--setting", choices=["quick", "large", "full"], default="quick", help="minutes, an hour, or hours"
+    )
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--output-dir", type=Path, help="the default is runs/paper/SETTING")
     arguments = parser.parse_args()

@@ -35,10 +35,10 @@ class Baseline(nn.Module):
     spread: Tensor
     pairs: Tensor
 
-    def __init__(self, dim: int, steps: int = 1) -> None:
+    def __init__(self, dim: int, steps: int = 1, independent: bool = False) -> None:
         super().__init__()
         self.dim, self._most_products = dim, _MOST_PRODUCTS * (steps <= _LONG)
-        self._is_series = steps > 1
+        self._is_series, self._most_earlier = steps > 1, 0 if independent else _MOST_EARLIER
         for name in ("coefficients", "spread", "pairs"):
             self.register_buffer(name, torch.empty(0), persistent=False)
 
@@ -66,7 +66,7 @@ class Baseline(nn.Module):
         )
         gram = design.T @ design if seen.all() else None
         for column, (target, rows) in enumerate(zip(targets.double().T, seen.T, strict=True)):
-            earliest = max(0, column - min(len(design) // _ROWS_PER_COLUMN, _MOST_EARLIER))
+            earliest = max(0, column - min(len(design) // _ROWS_PER_COLUMN, self._most_earlier))
             used, target = (
                 torch.cat([torch.arange(first), first + torch.arange(earliest, column)]),
                 target * rows,

@@ -40,6 +40,7 @@ class Shape(NamedTuple):
     Attributes:
         observations: how many independent ones there are, or 0 where any number is to be served.
         steps: how many rows each of them makes.
+        plain: whether the columns are independent given θ, and each has a single Gaussian.
     """
 
     dim: int
@@ -47,6 +48,7 @@ class Shape(NamedTuple):
     covariates: int = 0
     observations: int = 1
     steps: int = 1
+    plain: bool = False
 
 
 class MixtureTransform(AutoregressiveTransform):
@@ -65,14 +67,15 @@ class MixtureTransform(AutoregressiveTransform):
     def __init__(self, shape: Shape) -> None:
         components = _COMPONENTS if 0 < shape.observations < _MANY_OBSERVATIONS else _MANY_COMPONENTS
         gain = _MAGNIFIED / max(shape.observations / _FEW_OBSERVATIONS, 1) ** _GAIN_POWER
+        components, gain = (1, min(gain, 1.0)) if shape.plain else (components, gain)
         sizes = shape.dim, shape.columns, 3 * components
         super().__init__(
-            Conditioner(*sizes, _WIDTH, shape.covariates, gain)
+            Conditioner(*sizes, _WIDTH, shape.covariates, gain, shape.plain)
             if shape.steps == 1
             else RecurrentConditioner(*sizes, shape.covariates)
         )
         self.forget()
-        self.baseline, self.normal = Baseline(shape.dim, shape.steps), False
+        self.baseline, self.normal = Baseline(shape.dim, shape.steps, shape.plain), False
         for name in ("continuous", "discrete"):
             self.register_buffer(name, torch.empty(0), persistent=False)
 

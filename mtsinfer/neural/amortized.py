@@ -63,6 +63,9 @@ class AnsweringRound(DefaultRound):
     def kinds(self) -> list[str]:
         return [self._kind]
 
+    def names(self) -> list[str]:
+        return self.kinds()
+
     def idle_outputs(self) -> Tensor:
         return Round.idle_outputs(self)
 

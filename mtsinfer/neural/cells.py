@@ -6,6 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from mtsinfer.neural.scaling import Scaling
+
 # A value is an atom where it has this share of the rows, and is no chance repeat.
 _ATOM, _LEAST_REPEATS = 0.015, 2.6
 # Between the atoms, the distribution is followed at these normal scores.
@@ -18,6 +20,9 @@ _EDGE = 1e3
 _THIN = 1e-3
 # A lattice with more points than this is only the rounding of floating-point numbers.
 _MOST_POINTS = 1e5
+
+# Added to a count before its root is taken, so that a Poisson count's noise is about even down to zero.
+_ROOT_OFFSET = 0.8
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,13 @@ class Cells:
         scores = torch.special.ndtri(shares[knot].clamp(1e-12, 1 - 1e-12))
         scores[0, 1], scores[-1, 2] = -_EDGE, _EDGE
         return cls(levels[knot], scores, step)
+
+    def by_roots(self, near: Tensor) -> Self:
+        """The same cells of a count, spaced by its square root, and scaled to the values ``near``."""
+        roots = (self.levels[:, None] + self.levels.new_tensor([0, -0.5, 0.5]) + _ROOT_OFFSET).sqrt()
+        scores = Scaling.fit((near[:, None] + _ROOT_OFFSET).sqrt())(roots)
+        scores[0, 1], scores[-1, 2] = -_EDGE, _EDGE
+        return type(self)(self.levels, scores, self.step)
 
     def __call__(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Each value's ``(n, 3)`` scores, and the log of its mass or density over its interval's mass."""

@@ -23,6 +23,9 @@ _REPEATED = 1e-6
 # it lies e to the power _FAR_OUT deviations beyond that core.
 _HEAVY_SHARE, _FAR_OUT = 0.02, 3.0
 
+# Two values have only one spacing. Past this count, float32 loses the cells' widths on the scale of roots.
+_LEAST_LEVELS, _LARGEST_COUNT = 3, 10_000
+
 
 @dataclass(frozen=True)
 class OutputCoding:
@@ -81,6 +84,11 @@ class OutputCoding:
             for index, step in enumerate(steps)
         ]
         cells = {column: each for column, each in enumerate(found) if adaptive and each is not None}
+        if earlier is None:
+            cells = {
+                column: _straightest(each, theta[near], values[near, column])
+                for column, each in cells.items()
+            }
         log_steps = values.new_tensor([step or 1.0 for step in steps]).log()
         return cls(kept, relations, differenced, scaling, cells, log_steps), seen
 
@@ -127,6 +135,28 @@ def _far_in_heavy_tail(scaling: Scaling, values: Tensor, observed: Tensor) -> Te
     """
     heavy = (scaling(values).abs() > scaling.core).double().mean(0) > _HEAVY_SHARE
     return heavy & (scaling(observed).abs() > scaling.core + _FAR_OUT).any(0)
+
+
+def _straightest(ranks: Cells, theta: Tensor, values: Tensor) -> Cells:
+    """``ranks``, or for a count its roots, where a regression on θ with normal noise fits those better."""
+    # Ranks bend the noise wherever the runs are unevenly spread.
+    if (
+        ranks.step != 1
+        or ranks.levels[0] < 0
+        or not len(ranks.levels) >= _LEAST_LEVELS
+        or ranks.levels[-1] > _LARGEST_COUNT
+    ):
+        return ranks
+    theta, values = theta[-_NOISE_ROWS:], values[-_NOISE_ROWS:]
+    design = functional.pad(torch.cat([theta, theta.square()], -1), (1, 0), value=1.0)
+
+    def fitness(cells: Cells) -> float:
+        scores, log_slopes = cells(values)
+        residuals = scores - design @ torch.linalg.lstsq(design, scores[:, :1], driver="gelsd").solution
+        lower, upper = torch.special.ndtr(residuals[:, 1:] / residuals[:, 0].std().clamp(min=0.01)).T
+        return float(((upper - lower).clamp(min=1e-6).log() + log_slopes).sum())
+
+    return max(ranks, ranks.by_roots(values), key=fitness)
 
 
 def _increments(outputs: Tensor, differenced: bool) -> Tensor:

@@ -91,3 +91,9 @@ class ColumnLikelihood(Likelihood):
 
     def _covariates(self, context: Tensor | None, seen: Tensor) -> Tensor:
         return torch.cat([self.form.context(context, len(seen)), ~seen[:, self._uneven]], -1)
+
+
+class PlainLikelihood(ColumnLikelihood):
+    """Independent columns, each normal on its own scale. Where that is so, few runs teach it far more."""
+
+    plain = True

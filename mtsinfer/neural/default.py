@@ -14,11 +14,13 @@ from mtsinfer.flows.mixture import held_out
 from mtsinfer.neural.fast import train_likelihood
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.mirrors import candidate_mirrors
+from mtsinfer.neural.plan import is_hurried
 from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.screening import idle_outputs
 from mtsinfer.neural.slow import train_posterior, weighted_draws
 from mtsinfer.neural.soap import Soap
 from mtsinfer.neural.symmetry import Pooling, RowWise, find_poolings
+from mtsinfer.neural.tilting import find_correction
 from mtsinfer.observations.dataset import LEAST_STEPS
 from mtsinfer.sampling.importance import Target
 from mtsinfer.sampling.region import Region
@@ -38,6 +40,9 @@ _COMPARED, _FAR_BEHIND, _TRIAL_ROUNDS = 200, 5.0, 2
 _FEW_COLUMNS, _LEVEL = 64, 1.0
 # With few runs, networks that start differently end differently, and this many are pooled.
 _MEMBERS = 3
+# The plain likelihood starts afresh in the last round, and needs this work. It is judged on at least
+# _LEAST_COMPARED runs, none of which counts for more than _LARGEST_LEAD nats.
+_PLAIN_WORK, _LEAST_COMPARED, _LARGEST_LEAD = 0.8, 10, 2.0
 
 
 class DefaultRound(Round):
@@ -84,10 +89,9 @@ class DefaultRound(Round):
 
     def names(self) -> list[str]:
         kinds = self.kinds()
-        return kinds + [
-            f"{kinds[0]}_{index + 1}"
-            for index in range(1, _MEMBERS if self.few and kinds == ["columns"] else 1)
-        ]
+        members = range(2, _MEMBERS + 1) if self.few and kinds == ["columns"] else ()
+        simple = self.few and self.last and "columns" in kinds and self.settings.likelihood == "auto"
+        return [*kinds, *(f"columns_{index}" for index in members), *["plain"] * simple]
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         candidates: Any = self.candidates.values()
@@ -100,22 +104,36 @@ class DefaultRound(Round):
             self.chosen = name
             # Outputs that never varied leave nothing to learn.
             if self.likelihood.informative or self.likelihood.form.can_fail:
-                yield from train_likelihood(self, self.work, halfway)
+                yield from train_likelihood(self, max(self.work, _PLAIN_WORK * (name == "plain")), halfway)
         self.chosen = self._names[0]
         if len(self.kinds()) > 1:
             self._choose()
+        if "plain" in self.candidates:
+            self._prefer_plain()
 
     @torch.no_grad()
-    def _choose(self) -> None:
-        """Take the kind that predicts held-out runs best, and give up one that is far behind."""
+    def _leads(self, first: str, second: str) -> Tensor:
+        """By how many nats the first candidate predicts each of the nearest held-out runs better."""
         runs = self.state.runs
         weights = self.weights * held_out(len(runs)) * runs.succeeded
         tested = runs[(weights == weights.max()).nonzero()[-_COMPARED:, 0]]
-        kinds: Any = self.candidates.values()
-        columns, series = (
-            each.log_prob(each.encode(tested)) + each.log_slope(tested.outputs) for each in kinds
-        )
-        lead = float((series - columns).median())
+        both: Any = self.candidates[first], self.candidates[second]
+        own, other = (each.log_prob(each.encode(tested)) + each.log_slope(tested.outputs) for each in both)
+        return own - other
+
+    def _prefer_plain(self) -> None:
+        """Take the plain likelihood unless the chosen one is ahead by more than its standard error."""
+        leads = self._leads(self.chosen, "plain")
+        if len(leads) < _LEAST_COMPARED:
+            return
+        # A single run far out would decide a mean, and a median is blind to a missing tail.
+        leads = leads.clamp(-_LARGEST_LEAD, _LARGEST_LEAD)
+        if leads.mean() < leads.std() / len(leads) ** 0.5:
+            self.chosen, self.rival = "plain", None
+
+    def _choose(self) -> None:
+        """Take the kind that predicts held-out runs best, and give up one that is far behind."""
+        lead = float(self._leads("series", "columns").median())
         self.chosen, other = ("series", "columns") if lead > 0 else ("columns", "series")
         settled = lead > _FAR_BEHIND or len(self.state.trained_on) >= _TRIAL_ROUNDS
         if self.last and abs(lead) < _LEVEL:
@@ -125,6 +143,10 @@ class DefaultRound(Round):
 
     def slow(self) -> Iterator[Block]:
         self.poolings = self.symmetries()
+        if self.last and self.state.trained_on and not (self.data.noise or is_hurried(self.settings)):
+            self.correction = find_correction(
+                self.likelihood, self.state.runs, self.weights == 1, self._draws
+            )
         cost = self.likelihood.cost * (len(self.members) + bool(self.rival)) * 2 ** len(self.poolings)
         draws, power = weighted_draws(self, self.work, cost, self.unsettled)
         yield from train_posterior(self, draws, self.work, {"likelihood_power": power})
@@ -133,9 +155,14 @@ class DefaultRound(Round):
         log_likelihood: RowWise = super().target_of(*members).log_likelihood
         if self.rival is not None:
             log_likelihood = _halfway_to(self.rival, log_likelihood, self.likelihood)
+        if self.correction:
+            log_likelihood = self.correction.applied_to(log_likelihood)
         for pooling in self.poolings:
             log_likelihood = pooling.applied_to(log_likelihood, len(self.data.values))
         return Target(self.prior, log_likelihood, self.region)
+
+    def _draws(self, count: int) -> Tensor:
+        return self.prior.support.constrain(self.posterior.sample(count))[0]
 
     def unsettled(self, theta: Tensor) -> Tensor:
         """How much the log likelihood changed in the second half of this round's training."""

@@ -29,8 +29,12 @@ def check_runs(budget: int) -> int:
     return min(budget // 10, max(_CHECK_RUNS, budget // 30), _MOST_CHECK_RUNS)
 
 
+def is_hurried(settings: Neural) -> bool:
+    return settings.effort < _LEAST_EFFORT
+
+
 def has_few_runs(budget: int, settings: Neural) -> bool:
-    return budget <= _FEW_RUNS and settings.effort >= _LEAST_EFFORT
+    return budget <= _FEW_RUNS and not is_hurried(settings)
 
 
 def told_plan(trained: int) -> list[Stage]:

@@ -15,12 +15,13 @@ from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow
 from mtsinfer.flows.mixture import held_out
-from mtsinfer.neural.columns import ColumnLikelihood
+from mtsinfer.neural.columns import ColumnLikelihood, PlainLikelihood
 from mtsinfer.neural.descent import Descent, Schedule
 from mtsinfer.neural.emulator import EmulatedLikelihood
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.series import SeriesLikelihood
 from mtsinfer.neural.state import NeuralState, Runs
+from mtsinfer.neural.tilting import Correction
 from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
 from mtsinfer.sampling.importance import Target
@@ -32,6 +33,7 @@ Block = tuple[str, dict[str, float]]
 
 LIKELIHOODS: dict[str, Any] = {
     "columns": ColumnLikelihood,
+    "plain": PlainLikelihood,
     "series": SeriesLikelihood,
     "emulator": EmulatedLikelihood,
 }
@@ -60,6 +62,7 @@ class Round(LightningModule):
     """
 
     flow_class: type[LikelihoodFlow]
+    correction: Correction | None = None
 
     def __init__(
         self, prior: Prior, data: Dataset, state: NeuralState, settings: Any, last: bool, few: bool = False
@@ -98,6 +101,10 @@ class Round(LightningModule):
     @property
     def observations(self) -> int:
         return len(self.data.values)
+
+    @property
+    def contested(self) -> bool:
+        return len({name.partition("_")[0] for name in self.names()}) > 1
 
     @property
     def modelled(self) -> Dataset:
@@ -232,7 +239,7 @@ class Round(LightningModule):
     def warm(self, name: str) -> Likelihood:
         """A likelihood with scales for this round's runs, and the last round's weights where they fit."""
         # Where two kinds are compared on the held-out runs, not even their scales may have seen those.
-        weights = self.weights * ~held_out(len(self.weights)) if len(self.kinds()) > 1 else self.weights
+        weights = self.weights * ~held_out(len(self.weights)) if self.contested else self.weights
         likelihood = LIKELIHOODS[name.partition("_")[0]].fit(
             self.flow_class, self.prior, self.modelled, self.state.runs, weights, self.last, self.observations
         )

@@ -9,8 +9,8 @@ from mtsinfer.neural.state import Runs
 # Leaving outputs out is worth its risk only among this many, and where at least _LEAST_SHARE of them go.
 _LEAST_OUTPUTS, _MOST_OUTPUTS, _LEAST_SHARE = 16, 500, 0.5
 _LEAST_RUNS, _MOST_RUNS = 100, 4000
-# The chance that one idle output is kept by accident, and the standard errors at which a pair is kept.
-_LEVEL, _PAIR = 0.001, 5.0
+# The chance that a test keeps any idle output by accident, and with it all that are correlated with that one.
+_LEVEL = 0.001
 # Many faint effects may add up. Their sum must lie within _TOGETHER standard deviations of _SHIFTS by chance.
 _SHIFTS, _TOGETHER = 20, 4.0
 
@@ -25,21 +25,18 @@ def idle_outputs(runs: Runs) -> Tensor:
     if len(runs) < _LEAST_RUNS or not _LEAST_OUTPUTS <= width <= _MOST_OUTPUTS:
         return none
     runs = runs[:: 1 + len(runs) // _MOST_RUNS]
-    causes = _scores(runs.theta if runs.context is None else torch.cat([runs.theta, runs.context], -1))
-    causes = torch.cat([causes, _standardized(causes.abs())], -1)
-    causes = causes[:, causes.any(0)]
+    causes = _causes(runs)
     basis, outputs = torch.linalg.qr(causes).Q, _scores(runs.outputs)
     views = torch.stack([outputs, _standardized(outputs.abs()), _standardized(outputs * outputs.roll(1, 1))])
 
     def effects(shift: int) -> Tensor:
         return (basis.roll(shift, 0).T @ views).square().sum((0, 1))
 
-    idle = effects(0) < stats.chi2.isf(_LEVEL, len(views) * basis.shape[1])
+    idle = effects(0) < stats.chi2.isf(_LEVEL / width, len(views) * basis.shape[1])
     if idle.double().mean() < _LEAST_SHARE:
         return none
-    for cause in causes.T:
-        idle &= ~_related(outputs, cause).any(0)
-    correlated = _related(outputs, torch.ones_like(causes[:, 0]))
+    idle &= ~_steered(outputs, causes).any(0)
+    correlated = _steered(outputs, torch.ones_like(causes[:, :1]))
     while (tied := idle & correlated[~idle].any(0)).any():
         idle &= ~tied
     chance = torch.stack([effects(shift)[idle].sum() for shift in range(1, _SHIFTS + 1)])
@@ -49,11 +46,20 @@ def idle_outputs(runs: Runs) -> Tensor:
     return none if faint or idle.all() or idle.double().mean() < _LEAST_SHARE else idle
 
 
-def _related(outputs: Tensor, cause: Tensor) -> Tensor:
-    """``(k, k)``: whether the product of two outputs goes with ``cause``."""
-    weighted = outputs * cause[:, None]
-    ratios = weighted.T @ outputs / (weighted.square().T @ outputs.square()).sqrt().clamp(min=1e-12)
-    return ratios.fill_diagonal_(0).abs() > _PAIR
+def _causes(runs: Runs) -> Tensor:
+    causes = _scores(runs.theta if runs.context is None else torch.cat([runs.theta, runs.context], -1))
+    causes = torch.cat([causes, _standardized(causes.abs())], -1)
+    return causes[:, causes.any(0)]
+
+
+def _steered(outputs: Tensor, causes: Tensor) -> Tensor:
+    """``(k, k)``: whether the product of two outputs goes with any of the ``causes``."""
+    related, squares = torch.zeros(2 * outputs.shape[1:], dtype=torch.bool), outputs.square()
+    least = stats.norm.isf(_LEVEL / related.numel() / causes.shape[1])
+    for cause in causes.T:
+        weighted = outputs * cause[:, None]
+        related |= (weighted.T @ outputs).abs() > least * (weighted.square().T @ squares).sqrt()
+    return related.fill_diagonal_(False)
 
 
 def _scores(values: Tensor) -> Tensor:

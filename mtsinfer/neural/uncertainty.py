@@ -93,6 +93,7 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     variance = (
         _SCATTER * scatter[0] + _MOVE * move + _SAMPLING * len(fit.data.values) / max(near, 1) + misfit[0]
     )
+    variance = variance + (fit.correction.variance if fit.correction else 0)
     # Draws that only the last, untested round has put there count against the spread in full.
     tail = (sd / _supported_sd(theta, _unsupported(fit, free, log_q))).log().clamp(min=0)
     spread = (scatter[1] + misfit[1]).sqrt().maximum(2 * tail)

@@ -12,12 +12,14 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from mtsinfer.differentiable.budgets import Split, mle_split, nested_split
-from studies.paper.replications import location_data, mle_errors, nested_errors
+from studies.paper.replications import PATH, Reading, location_data, mle_errors, nested_errors
 
-Errors = Callable[[Split, bool, int], Tensor]
+Errors = Callable[[Split, bool, int, Reading], Tensor]
 
 _METHODS = {"MTS": True, "STS": False}
 _QUANTITIES = {mle_errors: ["theta"], nested_errors: ["mean", "variance"]}
+# The readings nearest to the paper's figures. Tables 2 and 4 speak of different settings, and so of new data.
+_ONE_DATA_SET, _OWN_DATA = Reading(centred=True, data_set=0), Reading(centred=True)
 _BUDGETS = [factor * 10**power for power in range(4, 10) for factor in (1, 3)]
 
 
@@ -33,6 +35,7 @@ class Setting:
 
 SETTINGS = {
     "quick": Setting(20, (10**6, 3 * 10**5, 10**6, 3 * 10**4), (10**3, 10**4), 10**3),
+    "large": Setting(100, (10**8, 10**7, 10**8, 10**7), (10**4, 10**5), 10**4),
     "full": Setting(100, (10**8, 10**8, 10**9, 10**7), (10**4, 10**5), 10**4),
 }
 
@@ -57,9 +60,9 @@ def table(number: int, setting: Setting) -> pd.DataFrame:
             for sixths in (1, 2, 3, 4):
                 n = round(most ** (sixths / 6))
                 splits[f"N=Γ^({sixths}/6)", method] = Split(most // n, n)
-    rows = []
+    rows, reading = [], _ONE_DATA_SET if number in (1, 3) else _OWN_DATA
     for (label, method), split in splits.items():
-        last = errors(split, _METHODS[method], setting.replications)[:, -1]
+        last = errors(split, _METHODS[method], setting.replications, reading)[:, -1]
         for quantity, values in zip(_QUANTITIES[errors], last.T, strict=True):
             described = {"budget" if number in (1, 3) else "split": label, "method": method, "of": quantity}
             rows.append({**described, **split._asdict(), **statistics(values)})
@@ -74,10 +77,10 @@ def statistics(errors: Tensor) -> dict[str, float]:
 
 def figure(number: int, setting: Setting) -> Figure:
     if number == 1:
-        splits = {f"error of θ, N = {batch}": Split(50, batch) for batch in setting.path_batches}
+        splits = {f"error of θ, N = {batch}": Split(PATH, batch) for batch in setting.path_batches}
         return _paths({title: _both(mle_errors, split, setting) for title, split in splits.items()})
     if number == 3:
-        both = _both(nested_errors, Split(50, setting.nested_path_batch, 10), setting)
+        both = _both(nested_errors, Split(PATH, setting.nested_path_batch, 10), setting)
         titles = enumerate(("error of the posterior mean", "error of the posterior variance"))
         return _paths(
             {title: {method: path[..., [j]] for method, path in both.items()} for j, title in titles}
@@ -98,7 +101,9 @@ def reproduce(setting: Setting, folder: Path, names: list[str]) -> None:
 
 
 def _both(errors: Errors, split: Split, setting: Setting) -> dict[str, Tensor]:
-    return {method: errors(split, two, setting.replications) for method, two in _METHODS.items()}
+    return {
+        method: errors(split, two, setting.replications, _ONE_DATA_SET) for method, two in _METHODS.items()
+    }
 
 
 def _panels(count: int) -> tuple[Figure, list]:

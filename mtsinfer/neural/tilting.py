@@ -1,0 +1,175 @@
+"""A second opinion on the likelihood, for outputs that are nearly sufficient statistics.
+
+Sums over many events have a law of the form h(y) exp(θᵀ W y − A(θ)). A density must learn h, with all its
+skews, before it gets θ's effect right. Here h is the runs themselves, each with a weight, and only W is
+learned, as in the semiparametric model of Rathouz and Gao (2009).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.likelihood import Likelihood
+from mtsinfer.neural.state import Runs
+from mtsinfer.neural.symmetry import RowWise
+
+# With fewer parameters the network needs no help. W has a number for each parameter and output.
+_LEAST_PARAMETERS, _OUTPUTS_PER_PARAMETER, _RUNS_PER_NUMBER = 3, 2, 4
+# The cost grows with the square of the runs, so a trial comes first, and most problems end there.
+_TRIAL_RUNS, _MOST_RUNS, _ITERATIONS, _CHUNK = 1000, 8000, 30, 128
+# Held-out runs are matched to their parameters in groups of this size.
+_GROUP, _MOST_GROUPS = 80, 8
+# In nats over those runs: the tilt gets the least share that comes this close to the best.
+_DOUBT = 1.0
+# In nats. Beyond the runs a tilt knows nothing, so it may change the log likelihood by no more than this.
+_LARGEST_CHANGE = 3.0
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """Takes scaled parameters and the outputs in their own units.
+
+    Attributes:
+        points: the runs' outputs, centred and whitened, which carry the ``log_weights``.
+    """
+
+    theta_center: Tensor
+    center: Tensor
+    whitening: Tensor
+    slopes: Tensor
+    points: Tensor
+    log_weights: Tensor
+
+    @classmethod
+    def fit(cls, theta: Tensor, outputs: Tensor) -> Self:
+        """Maximize the likelihood, from the normal law that a linear regression suggests."""
+        inputs, centered = theta - theta.mean(0), outputs - outputs.mean(0)
+        rotation = _whitening(inputs)
+        inputs = inputs @ rotation
+        regression = inputs.T @ centered / len(inputs)
+        whitening = _whitening(centered - inputs @ regression)
+        points = centered @ whitening
+        log_weights = ((points @ _whitening(points)).square() - points.square()).sum(1) / 2
+        slopes, log_weights = _maximized(
+            *(each.float() for each in (inputs, points, regression @ whitening, log_weights))
+        )
+        slopes = rotation @ slopes.double()
+        return cls(theta.mean(0), outputs.mean(0), whitening, slopes, points.float(), log_weights)
+
+    def log_ratios(self, theta: Tensor, outputs: Tensor) -> Tensor:
+        """``(len(theta), len(outputs))``: the log likelihood, up to a constant for each output."""
+        natural = (theta - self.theta_center) @ self.slopes
+        totals = natural.new_empty(len(natural), 1)
+        for rows in (slice(start, start + _CHUNK) for start in range(0, len(natural), _CHUNK)):
+            terms = torch.addmm(self.log_weights, natural[rows].float(), self.points.T)
+            totals[rows] = terms.logsumexp(1, keepdim=True)
+        return natural @ ((outputs - self.center) @ self.whitening).T - totals
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Moves a log likelihood the ``share`` of the way to the tilt's, and leaves its level alone.
+
+    Attributes:
+        variance: what the tilt's own error adds to that of a posterior mean, in posterior variances.
+    """
+
+    tilted: RowWise
+    share: float
+    variance: float
+
+    def applied_to(self, log_likelihood: RowWise) -> RowWise:
+        def corrected(theta: Tensor) -> Tensor:
+            own = log_likelihood(theta)
+            return own + self.share * (self.tilted(theta) - own).clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE)
+
+        return corrected
+
+
+@torch.no_grad()
+def find_correction(
+    likelihood: Likelihood, runs: Runs, near: Tensor, draw: Callable[[int], Tensor]
+) -> Correction | None:
+    """The correction that held-out runs call for, if any. ``draw`` gives θ from about the posterior."""
+    data, scaled, kept = likelihood.data, likelihood.form.parameters, likelihood.coding.kept
+    trained, tested = runs[near & ~held_out(len(runs))], runs[near & held_out(len(runs))]
+    plain = len(data.values) == 1 and data.context is None and likelihood.form.seen.all()
+    sized = scaled.dim >= _LEAST_PARAMETERS and len(kept) <= _OUTPUTS_PER_PARAMETER * scaled.dim
+    enough = min(len(trained), _TRIAL_RUNS) >= _RUNS_PER_NUMBER * scaled.dim * len(kept)
+    if not (plain and sized and enough) or likelihood.form.can_fail or likelihood.rows_per_run > 1:
+        return None
+    for most, count in ((_TRIAL_RUNS, 1), (_MOST_RUNS, _MOST_GROUPS)):
+        tilt = Tilt.fit(scaled(trained.theta[-most:]), trained.outputs[-most:, kept])
+        groups = [tested[rows] for rows in torch.arange(len(tested)).split(_GROUP)[:count]]
+        tables = [
+            (_log_ratios(likelihood, group), tilt.log_ratios(scaled(group.theta), group.outputs[:, kept]))
+            for group in groups
+        ]
+        if not (share := _share(tables)):
+            return None
+        if len(trained) <= most:
+            break
+
+    def tilted(theta: Tensor) -> Tensor:
+        return tilt.log_ratios(scaled(theta), data.values[:, kept])[:, 0]
+
+    theta = draw(_TRIAL_RUNS)
+    level = (likelihood.log_likelihood(theta) - tilted(theta)).median()
+    # A regression's error, and as much again for the weights.
+    variance = 2 * (len(kept) + 1) / len(tilt.points)
+    return Correction(lambda theta: tilted(theta) + level, share, share**2 * variance)
+
+
+def _log_ratios(likelihood: Likelihood, runs: Runs) -> Tensor:
+    count = len(runs)
+    crossed = dataclasses.replace(
+        runs, theta=runs.theta.repeat_interleave(count, 0), outputs=runs.outputs.repeat(count, 1)
+    )
+    return likelihood.log_prob(likelihood.encode(crossed)).view(count, count)
+
+
+def _share(tables: list[tuple[Tensor, Tensor]]) -> float:
+    """How much of the second table tells best which θ gave which output."""
+    shares = torch.linspace(0, 1, 21, dtype=torch.float64)
+    scores = torch.stack(
+        [
+            own.lerp(tilted, shares[:, None, None]).log_softmax(1).diagonal(0, 1, 2).sum(1)
+            for own, tilted in tables
+        ]
+    ).sum(0)
+    return float(shares[scores >= scores.max() - _DOUBT][0]) if scores.isfinite().all() else 0.0
+
+
+def _whitening(centered: Tensor) -> Tensor:
+    spread = centered.std(0).clamp(min=1e-300)
+    values, vectors = torch.linalg.eigh((centered / spread).T @ (centered / spread) / len(centered))
+    return vectors * values.clamp(min=1e-8).rsqrt() / spread[:, None]
+
+
+def _maximized(inputs: Tensor, points: Tensor, slopes: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    # In this unit a step in the weights counts about as much as one in the slopes.
+    count, unit = len(inputs), len(inputs) ** 0.5 / 3
+    slopes, weights = slopes.contiguous(), log_weights / unit
+    optimizer = torch.optim.LBFGS([slopes, weights], max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        """With its gradient by hand, which never holds the n² terms at once."""
+        natural, offsets, usage = inputs @ slopes, unit * weights, torch.zeros(count)
+        means, totals = torch.empty_like(points), torch.empty(count, 1)
+        for own, mean, total in zip(*(each.split(_CHUNK) for each in (natural, means, totals)), strict=True):
+            terms = torch.addmm(offsets, own, points.T)
+            peak = terms.amax(1, keepdim=True)
+            # The floor keeps exp away from subnormal numbers, which are very slow.
+            sums = terms.sub_(peak).clamp_(min=-30).exp_().sum(1, keepdim=True)
+            mean[:], total[:] = terms @ points / sums, peak + sums.log()
+            usage += sums[:, 0].reciprocal() @ terms
+        slopes.grad, weights.grad = inputs.T @ (means - points) / count, unit * (usage - 1) / count
+        return (totals[:, 0] - (natural * points).sum(1) - offsets).double().mean()
+
+    optimizer.step(loss)
+    return slopes.detach(), unit * weights.detach()
