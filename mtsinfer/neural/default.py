@@ -43,6 +43,8 @@ _MEMBERS = 3
 # The plain likelihood starts afresh in the last round, and needs this work. It is judged on at least
 # _LEAST_COMPARED runs, none of which counts for more than _LARGEST_LEAD nats.
 _PLAIN_WORK, _LEAST_COMPARED, _LARGEST_LEAD = 0.8, 10, 2.0
+# In nats for all the data. Held-out runs flatter a network that they have stopped early in every round.
+_ALLOWANCE = 0.25
 
 
 class DefaultRound(Round):
@@ -122,13 +124,13 @@ class DefaultRound(Round):
         return own - other
 
     def _prefer_plain(self) -> None:
-        """Take the plain likelihood unless the chosen one is ahead by more than its standard error."""
+        """Take the plain likelihood if the chosen one is at most a little ahead."""
         leads = self._leads(self.chosen, "plain")
         if len(leads) < _LEAST_COMPARED:
             return
         # A single run far out would decide a mean, and a median is blind to a missing tail.
         leads = leads.clamp(-_LARGEST_LEAD, _LARGEST_LEAD)
-        if leads.mean() < leads.std() / len(leads) ** 0.5:
+        if (leads.mean() + leads.std() / len(leads) ** 0.5) * len(self.data.values) < _ALLOWANCE:
             self.chosen, self.rival = "plain", None
 
     def _choose(self) -> None:

@@ -21,11 +21,13 @@ from mtsinfer.neural.symmetry import RowWise
 # With fewer parameters the network needs no help. W has a number for each parameter and output.
 _LEAST_PARAMETERS, _OUTPUTS_PER_PARAMETER, _RUNS_PER_NUMBER = 3, 2, 4
 # The cost grows with the square of the runs, so a trial comes first, and most problems end there.
-_TRIAL_RUNS, _MOST_RUNS, _ITERATIONS, _CHUNK = 1000, 8000, 30, 128
+_TRIAL_RUNS, _MOST_RUNS, _ITERATIONS, _CHUNK = 1000, 8000, 22, 128
 # Held-out runs are matched to their parameters in groups of this size.
-_GROUP, _MOST_GROUPS = 80, 8
-# In nats over those runs: the tilt gets the least share that comes this close to the best.
-_DOUBT = 1.0
+_GROUP, _TRIAL_GROUPS, _MOST_GROUPS = 80, 3, 8
+# In nats over those runs: a smaller gain is taken for chance.
+_LEAST_GAIN = 1.5
+# A tilt of few runs is too sure of itself. Each blend is judged at the best of these powers.
+_POWERS = (0.7, 0.8, 0.9, 1.0)
 # In nats. Beyond the runs a tilt knows nothing, so it may change the log likelihood by no more than this.
 _LARGEST_CHANGE = 3.0
 
@@ -103,7 +105,7 @@ def find_correction(
     enough = min(len(trained), _TRIAL_RUNS) >= _RUNS_PER_NUMBER * scaled.dim * len(kept)
     if not (plain and sized and enough) or likelihood.form.can_fail or likelihood.rows_per_run > 1:
         return None
-    for most, count in ((_TRIAL_RUNS, 1), (_MOST_RUNS, _MOST_GROUPS)):
+    for most, count in ((_TRIAL_RUNS, _TRIAL_GROUPS), (_MOST_RUNS, _MOST_GROUPS)):
         tilt = Tilt.fit(scaled(trained.theta[-most:]), trained.outputs[-most:, kept])
         groups = [tested[rows] for rows in torch.arange(len(tested)).split(_GROUP)[:count]]
         tables = [
@@ -135,14 +137,11 @@ def _log_ratios(likelihood: Likelihood, runs: Runs) -> Tensor:
 
 def _share(tables: list[tuple[Tensor, Tensor]]) -> float:
     """How much of the second table tells best which θ gave which output."""
-    shares = torch.linspace(0, 1, 21, dtype=torch.float64)
-    scores = torch.stack(
-        [
-            own.lerp(tilted, shares[:, None, None]).log_softmax(1).diagonal(0, 1, 2).sum(1)
-            for own, tilted in tables
-        ]
-    ).sum(0)
-    return float(shares[scores >= scores.max() - _DOUBT][0]) if scores.isfinite().all() else 0.0
+    shares = torch.linspace(0, 1, 11, dtype=torch.float64)
+    factors = shares.new_tensor(_POWERS)[:, None, None, None]
+    blends = (factors * own.lerp(tilted, shares[:, None, None]) for own, tilted in tables)
+    scores = torch.stack([each.log_softmax(-2).diagonal(0, -2, -1).sum(-1) for each in blends]).sum(0).amax(0)
+    return float(shares[scores.argmax()]) if scores.max() > scores[0] + _LEAST_GAIN else 0.0
 
 
 def _whitening(centered: Tensor) -> Tensor:

@@ -55,6 +55,11 @@ def reading(record: FitRecord) -> list[str]:
     steps, kind = len(record.output_names) // record.channels, record.settings.get("likelihood")
     if kind == "series":
         return [*record.notes, f"The series likelihood was used: one law serves all {steps:,} steps."]
+    if kind == "plain":
+        return [
+            *record.notes,
+            "The plain likelihood was used: the outputs are independent and normal on some scale.",
+        ]
     by_column = [
         f"The column-wise likelihood was used: each of {len(record.output_names):,} outputs has its own law."
     ]
