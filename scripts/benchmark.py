@@ -25,10 +25,11 @@ def main() -> None:
     parser.add_argument("--budget", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--folds", type=int, choices=range(1, 6), default=5, help="of the C2ST's five")
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark"), help="keeps finished runs")
     arguments = parser.parse_args()
     runs = [
-        Run(method, task, case, arguments.budget, arguments.seed, arguments.threads)
+        Run(method, task, case, arguments.budget, arguments.seed, arguments.threads, arguments.folds)
         for task in arguments.tasks
         for method in arguments.methods
         for case in (arguments.cases if method == "mtsinfer" else arguments.cases[:1])

@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -185,7 +186,14 @@ class RecursionModule(LightningModule):
     def _continues(self, checkpoint: storage.Stored) -> bool:
         """False where another version's start chose other points to track, so that the run begins again."""
         own, stored = self._tensors(), checkpoint.tensors
-        return all(own[name].shape == stored[name].shape for name in own.keys() & stored.keys())
+        if all(own[name].shape == stored[name].shape for name in own.keys() & stored.keys()):
+            return True
+        warnings.warn(
+            "This run was begun by a version of mtsinfer that tracked the observations in another way. "
+            "It starts again, and spends its whole budget anew.",
+            stacklevel=2,
+        )
+        return False
 
     def _restore(self, checkpoint: storage.Stored) -> None:
         tensors, fields = checkpoint.tensors, checkpoint.fields

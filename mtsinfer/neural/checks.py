@@ -111,7 +111,7 @@ def _check_emulator(fit: Round, unseen: Runs) -> Check:
 
 def _check_posterior(draws: Weighted) -> Check:
     count = len(draws.heights)
-    weights = (draws.heights - draws.log_q[:count]).softmax(0)
+    weights = draws.log_weights.softmax(0)
     share = effective_size(weights) / count
     largest = np.sort(weights.numpy())[-round(3 * count**0.5) - 1 :]
     excesses = largest[largest > largest[0]] - largest[0]

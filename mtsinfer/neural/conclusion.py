@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from torch import Tensor
-
 from mtsinfer.neural.checks import check_round
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.uncertainty import Weighted, weigh
@@ -20,7 +18,7 @@ def conclude(last: Round, settings: dict[str, Any]) -> Posterior:
     prior, state = last.prior, last.state
     # The state's own flow goes on training if the run is extended.
     flow = type(last.posterior).restore(last.posterior.layout, last.posterior.state_dict())
-    density = Density(flow.requires_grad_(False), prior.support, None if prior.fills else prior.allows)
+    density = Density.within(flow.requires_grad_(False), prior)
     draws = weigh(last, density)
     predictive, diagnostics, mc_error = check_round(last, draws)
     record = FitRecord.of(
@@ -33,9 +31,9 @@ def conclude(last: Round, settings: dict[str, Any]) -> Posterior:
         failures=dict(state.failures),
         diagnostics=diagnostics,
     )
-    free, log_weights = draws.free[: len(draws.heights)], draws.heights - draws.log_q[: len(draws.heights)]
+    free, log_weights = draws.free[: len(draws.heights)], draws.log_weights
     mode = highest_point(last.target.log_density, prior.support, free, draws.heights)
-    evidence = _evidence(last, draws, log_weights)
+    evidence = _evidence(last, draws)
     density = density.corrected(prior.support.constrain(free)[0], log_weights)
     return Posterior(density, prior.names, prior.dtype, record, mc_error, mode, evidence)
 
@@ -50,11 +48,11 @@ def _screened(last: Round) -> list[str]:
     ]
 
 
-def _evidence(last: Round, draws: Weighted, log_weights: Tensor) -> Evidence:
+def _evidence(last: Round, draws: Weighted) -> Evidence:
     """The mean importance weight, in the data's own units. Where outputs were left out, it is unknown."""
     if last.idle.any():
         return Evidence()
-    likelihood, count = last.likelihood, len(log_weights)
+    likelihood, log_weights, count = last.likelihood, draws.log_weights, len(draws.heights)
     log_value = log_weights.logsumexp(0) - math.log(count) + likelihood.log_slope(last.data.values).sum()
     replicas = draws.changes.nan_to_num(-1e30).logsumexp(1) - math.log(draws.changes.shape[1])
     variance = replicas.square().mean() + (log_weights.softmax(0).square().sum() - 1 / count)

@@ -45,6 +45,10 @@ class Weighted(NamedTuple):
     changes: Tensor
     near: Tensor
 
+    @property
+    def log_weights(self) -> Tensor:
+        return self.heights - self.log_q[: len(self.heights)]
+
 
 class Uncertainty(NamedTuple):
     """A value for each parameter.
@@ -85,7 +89,7 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
         gap = float(theta.new_tensor(levels.values).diff().min()) if levels.values else 1.0
         sd[column] = sd[column].clamp(min=_LEAST_DISCRETE_SPREAD * gap)
     scaled = (theta - theta.mean(0)) / sd
-    misfit = _change(scaled[: len(heights)], heights - log_q[: len(heights)]).square()
+    misfit = _change(scaled[: len(heights)], draws.log_weights).square()
     # What the flow spills between discrete values is corrected afterwards.
     misfit = misfit * support.continuous
     scatter = torch.stack([_change(scaled[: len(change)], change) for change in changes]).square().mean(0)
@@ -105,9 +109,7 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
 def doubtful_draws(fit: Round, count: int) -> Tensor | None:
     """``count`` unsupported draws, if a few such are all that makes the posterior as wide as it is."""
     prior = fit.prior
-    free, log_q = Density(fit.posterior, prior.support, None if prior.fills else prior.allows).free_draws(
-        _TAIL_DRAWS
-    )
+    free, log_q = Density.within(fit.posterior, prior).free_draws(_TAIL_DRAWS)
     theta, marked = prior.support.constrain(free)[0], _unsupported(fit, free, log_q)
     if not count or not (theta.std(0) > _WIDER * _supported_sd(theta, marked))[prior.support.varying].any():
         return None

@@ -1,5 +1,6 @@
-"""Sending short chunks to a worker together, since a scheduler spends milliseconds on each message."""
+"""Keeping workers busy: short chunks travel together, and the longest ones start first."""
 
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
@@ -7,12 +8,18 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
+from mtsinfer.running.chunks import Inputs
 from mtsinfer.running.executors import map_as_completed
 
+# A scheduler spends milliseconds on each message.
 # About this much finished work waits on a worker before it is returned and stored.
 _SECONDS = 0.5
 # A bundle takes at most this share of what is left, so that the workers finish together.
 _SHARE = 1 / 8
+# Times are predicted from this many of the latest chunks, and of the columns of θ and of the context.
+_REMEMBERED, _MOST_INPUTS = 1000, 100
 
 
 class Bundler:
@@ -20,21 +27,41 @@ class Bundler:
 
     def __init__(self) -> None:
         self._seconds_per_row = 0.0
+        self._timed: deque[tuple[np.ndarray, float]] = deque(maxlen=_REMEMBERED)
 
     def map_as_completed(
-        self, function: Callable[[Any], Any], work: Sequence[tuple[Any, int]], executor: Executor | None
+        self, function: Callable[[Any], Any], work: Sequence[tuple[Inputs, int]], executor: Executor | None
     ) -> Generator[tuple[int, Any], None, None]:
         longest = 1
         if executor is not None and self._seconds_per_row:
             longest = int(_SECONDS / self._seconds_per_row / max(len(rows) for rows, _ in work))
         groups = bundles(len(work), longest)
+        if executor is not None and longest <= 1 and self._timed:
+            # A long run that starts last would leave all the other workers waiting.
+            groups = [groups[index] for index in np.argsort(-self._expected_seconds(work), kind="stable")]
         messages = [[work[index] for index in group] for group in groups]
         self._seconds_per_row = 0.0
         with closing(map_as_completed(_Timed(function), messages, executor)) as replies:
             for number, reply in replies:
                 for index, (result, seconds) in zip(groups[number], reply, strict=True):
-                    self._seconds_per_row = max(self._seconds_per_row, seconds / len(work[index][0]))
+                    rows = work[index][0]
+                    self._seconds_per_row = max(self._seconds_per_row, seconds / len(rows))
+                    self._timed.append((_place(rows), seconds / len(rows)))
                     yield index, result
+
+    def _expected_seconds(self, work: Sequence[tuple[Inputs, int]]) -> np.ndarray:
+        """By a regression of the log time on the ranks of the inputs, and on their squares."""
+        places, seconds = zip(*self._timed, strict=True)
+        ranks = np.array([*places, *(_place(rows) for rows, _ in work)]).argsort(0).argsort(0)
+        ranks = 2 * ranks / len(ranks) - 1
+        known, new = np.split(np.hstack([np.ones((len(ranks), 1)), ranks, ranks**2]), [len(places)])
+        logs = np.log(np.maximum(seconds, 1e-9))
+        slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (logs - logs.mean()))
+        return np.exp(logs.mean() + new @ slopes) * [len(rows) for rows, _ in work]
+
+
+def _place(rows: Inputs) -> np.ndarray:
+    return np.hstack([part.mean(0)[:_MOST_INPUTS] for part in (rows.theta, rows.context) if part is not None])
 
 
 def bundles(count: int, longest: int) -> list[range]:

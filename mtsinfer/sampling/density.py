@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mtsinfer import storage
 from mtsinfer.flows.iaf import PosteriorFlow
+from mtsinfer.priors import Prior
 from mtsinfer.priors.rejection import kept_draws
 from mtsinfer.priors.support import Levels, Support
 from mtsinfer.sampling.fence import Fence
@@ -37,6 +38,10 @@ class Density:
     fence: Fence | None = None
     chances: dict[int, Tensor] = field(default_factory=dict)
     log_kept: float = 0.0
+
+    @classmethod
+    def within(cls, flow: PosteriorFlow, prior: Prior) -> Self:
+        return cls(flow, prior.support, None if prior.fills else prior.allows)
 
     @property
     def fills(self) -> bool:

@@ -29,6 +29,7 @@ class Run:
     budget: int
     seed: int
     threads: int
+    folds: int = 5
 
     def result(self, folder: Path) -> dict[str, Any]:
         """This run's measurements, from ``folder`` if it has finished before."""
@@ -57,7 +58,7 @@ class Run:
             memory = peak_megabytes()
             # The classifier's dead weights decay into subnormal numbers, which are very slow.
             torch.set_flush_denormal(True)
-            score = c2st(reference, draws.detach())
+            score = c2st(reference, draws.detach(), folds=self.folds)
         errors = (draws.mean(0) - reference.mean(0)).abs() / reference.std(0)
         return {
             "c2st": score,

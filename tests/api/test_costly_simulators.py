@@ -125,3 +125,12 @@ def test_many_faint_effects_are_kept():
     outputs = 0.04 * theta + torch.randn(3000, 100)
     outputs[:, 0] += theta[:, 0]
     assert not idle_outputs(Runs(theta, outputs)).any()
+
+
+def test_chance_does_not_keep_a_crowd_of_correlated_idle_outputs():
+    """One that is kept by accident would bring all the others with it."""
+    for _ in range(30):
+        theta = torch.randn(300, 5).double()
+        crowd = torch.randn(300, 90) + torch.randn(300, 1)
+        outputs = torch.cat([theta + 0.5 * torch.randn_like(theta), crowd], -1)
+        assert (~idle_outputs(Runs(theta, outputs))).nonzero()[:, 0].tolist() == [0, 1, 2, 3, 4]

@@ -8,7 +8,8 @@ from mtsinfer.differentiable.budgets import Split, mle_split, nested_split
 from mtsinfer.differentiable.estimators.batch import Batch, Sample
 from mtsinfer.differentiable.spaces import BoxSpace, PriorSpace
 from mtsinfer.priors import as_prior
-from studies.paper.replications import BOX, mle_errors, nested_errors
+from studies.paper.estimators import LOCATION, SCALE_FIRST, SCALE_SECOND, ToyGlr
+from studies.paper.replications import BOX, Reading, mle_errors, nested_errors
 
 ONE = torch.ones(1, 1, dtype=torch.float64)
 STANDARD = PriorSpace(as_prior(Normal(0.0, 1.0)), ONE[0])
@@ -69,14 +70,32 @@ def test_algorithm_2_rests_at_the_exact_posterior_whatever_the_outer_samples():
 
 
 def test_two_timescales_beat_one():
-    """The RMSEs are 0.13 and 0.23."""
-    mts, sts = (
-        mle_errors(mle_split(10**5, two), two, 8)[:, -1].square().mean().sqrt() for two in (True, False)
-    )
-    assert mts < 0.18 < sts
+    """The mean absolute errors of 60 replications differ by over three standard errors."""
+    mts, sts = (mle_errors(mle_split(10**5, two), two, 60)[:, -1].abs() for two in (True, False))
+    assert sts.mean() - mts.mean() > 3 * ((sts.var() + mts.var()) / 60).sqrt()
 
 
 def test_algorithm_2_nears_the_posterior():
-    """The median errors of the mean and the variance are 0.021 and 0.010."""
-    errors = nested_errors(Split(200, 300, 5), True, 9)[:, -1].abs().median(0).values
+    errors = nested_errors(Split(200, 300, 5), True, 40)[:, -1].abs().median(0).values
     np.testing.assert_array_less(errors.numpy(), [0.04, 0.02])
+
+
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("toy", [SCALE_FIRST, SCALE_SECOND, LOCATION])
+def test_the_compiled_estimators_give_the_normal_density_and_its_gradient(toy, centred):
+    theta, values = torch.full((200, 1), 1.3).double(), torch.tensor([-1.0, 0.5, 2.5]).double()
+    batch = ToyGlr(toy, np.random.default_rng(0), centred).batch(theta, Sample.of(values), 5000)
+
+    def density(theta):
+        law = Normal(theta, 1.0) if toy == LOCATION else Normal(0.0, (1 + theta**2).sqrt())
+        return law.log_prob(values).exp()
+
+    exact = density(theta[0, 0]), torch.autograd.functional.jacobian(density, theta[0, 0])
+    for found, expected in zip((batch.density, batch.gradient[..., 0]), exact, strict=True):
+        assert ((found.mean(0) - expected).abs() < 4 * found.std(0) / 200**0.5).all()
+
+
+def test_centred_weights_and_one_data_set_give_the_papers_table_1():
+    """The paper has a standard deviation of 0.08, and one of 100 values is uncertain by 7%."""
+    errors = mle_errors(mle_split(10**5, True), True, 100, Reading(centred=True, data_set=0))[:, -1]
+    assert float(errors.std()) == pytest.approx(0.08, rel=0.21)
