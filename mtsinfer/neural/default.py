@@ -16,7 +16,7 @@ from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.mirrors import candidate_mirrors
 from mtsinfer.neural.plan import is_hurried
 from mtsinfer.neural.round import Block, Round
-from mtsinfer.neural.screening import idle_outputs
+from mtsinfer.neural.screening import dependence, idle_outputs
 from mtsinfer.neural.slow import train_posterior, weighted_draws
 from mtsinfer.neural.soap import Soap
 from mtsinfer.neural.symmetry import Pooling, RowWise, find_poolings
@@ -40,11 +40,11 @@ _COMPARED, _FAR_BEHIND, _TRIAL_ROUNDS = 200, 5.0, 2
 _FEW_COLUMNS, _LEVEL = 64, 1.0
 # With few runs, networks that start differently end differently, and this many are pooled.
 _MEMBERS = 3
-# The plain likelihood starts afresh in the last round, and needs this work. It is judged on at least
-# _LEAST_COMPARED runs, none of which counts for more than _LARGEST_LEAD nats.
-_PLAIN_WORK, _LEAST_COMPARED, _LARGEST_LEAD = 0.8, 10, 2.0
-# In nats for all the data. Held-out runs flatter a network that they have stopped early in every round.
-_ALLOWANCE = 0.25
+# The plain likelihood starts afresh in the last round with this work, and goes on if the round has
+# _RETRAINED times as much. Its noise is examined on so many runs, and a held-out run counts up to a limit.
+_PLAIN_WORK, _RETRAINED, _LEAST_EXAMINED, _MOST_EXAMINED, _LARGEST_LEAD = 0.8, 2, 80, 3000, 2.0
+# In nats for all the data: what it may miss. That is about a network's own error with _FEW_NEAR runs.
+_ALLOWANCE, _FEW_NEAR = 0.2, 1000
 
 
 class DefaultRound(Round):
@@ -92,7 +92,8 @@ class DefaultRound(Round):
     def names(self) -> list[str]:
         kinds = self.kinds()
         members = range(2, _MEMBERS + 1) if self.few and kinds == ["columns"] else ()
-        simple = self.few and self.last and "columns" in kinds and self.settings.likelihood == "auto"
+        simple = self.last and "columns" in kinds and self.settings.likelihood == "auto"
+        simple &= self.few or (self.observations == 1 and not is_hurried(self.settings))
         return [*kinds, *(f"columns_{index}" for index in members), *["plain"] * simple]
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
@@ -101,17 +102,24 @@ class DefaultRound(Round):
         return [*fast, torch.optim.Adam([{"params": list(self.posterior.parameters())}])]
 
     def fast(self) -> Iterator[Block]:
-        self._halfway: dict[str, Any] = {name: copy.deepcopy(each) for name, each in self.candidates.items()}
-        for name, halfway in self._halfway.items():
-            self.chosen = name
-            # Outputs that never varied leave nothing to learn.
-            if self.likelihood.informative or self.likelihood.form.can_fail:
-                yield from train_likelihood(self, max(self.work, _PLAIN_WORK * (name == "plain")), halfway)
+        self._halfway: dict[str, Any] = {}
+        for name in self.candidates:
+            yield from self._train(name, _PLAIN_WORK if name == "plain" else self.work)
+        # A short training shows whether the outputs are independent, and only then is a full one worth it.
+        independent = "plain" in self.candidates and self._independent()
+        if independent and self.work > _RETRAINED * _PLAIN_WORK:
+            yield from self._train("plain", self.work)
         self.chosen = self._names[0]
         if len(self.kinds()) > 1:
             self._choose()
-        if "plain" in self.candidates:
+        if independent:
             self._prefer_plain()
+
+    def _train(self, name: str, work: float) -> Iterator[Block]:
+        self.chosen, self._halfway[name] = name, copy.deepcopy(self.candidates[name])
+        # Outputs that never varied leave nothing to learn.
+        if self.likelihood.informative or self.likelihood.form.can_fail:
+            yield from train_likelihood(self, work, self._halfway[name])
 
     @torch.no_grad()
     def _leads(self, first: str, second: str) -> Tensor:
@@ -123,14 +131,21 @@ class DefaultRound(Round):
         own, other = (each.log_prob(each.encode(tested)) + each.log_slope(tested.outputs) for each in both)
         return own - other
 
+    @torch.no_grad()
+    def _independent(self) -> bool:
+        plain: Any = self.candidates["plain"]
+        runs = self.state.runs[
+            ((self.weights == 1) & self.state.runs.succeeded).nonzero()[-_MOST_EXAMINED:, 0]
+        ]
+        if not plain.informative or len(runs) < _LEAST_EXAMINED:
+            return False
+        return dependence(plain.to_noise(plain.encode(runs).rows), runs) < _ALLOWANCE / self.observations
+
     def _prefer_plain(self) -> None:
         """Take the plain likelihood if the chosen one is at most a little ahead."""
-        leads = self._leads(self.chosen, "plain")
-        if len(leads) < _LEAST_COMPARED:
-            return
         # A single run far out would decide a mean, and a median is blind to a missing tail.
-        leads = leads.clamp(-_LARGEST_LEAD, _LARGEST_LEAD)
-        if (leads.mean() + leads.std() / len(leads) ** 0.5) * len(self.data.values) < _ALLOWANCE:
+        lead = self._leads(self.chosen, "plain").clamp(-_LARGEST_LEAD, _LARGEST_LEAD).mean()
+        if lead < _ALLOWANCE / self.observations * min(_FEW_NEAR / float(self.weights.sum()), 1) ** 0.5:
             self.chosen, self.rival = "plain", None
 
     def _choose(self) -> None:

@@ -1,4 +1,4 @@
-"""Finding the outputs that say nothing about θ, so that no training is spent on them."""
+"""Tests of dependence: which outputs say nothing about θ, and whether they are independent given θ."""
 
 import torch
 from scipy import stats
@@ -13,6 +13,8 @@ _LEAST_RUNS, _MOST_RUNS = 100, 4000
 _LEVEL = 0.001
 # Many faint effects may add up. Their sum must lie within _TOGETHER standard deviations of _SHIFTS by chance.
 _SHIFTS, _TOGETHER = 20, 4.0
+# In standard deviations: one wild run must not make a correlation.
+_LARGEST_NOISE = 4.0
 
 
 def idle_outputs(runs: Runs) -> Tensor:
@@ -44,6 +46,19 @@ def idle_outputs(runs: Runs) -> Tensor:
     # A rare event shows no effect in few runs, and yet says much where it is observed.
     idle &= (runs.outputs != runs.outputs.median(0).values).double().mean(0) > 0.25
     return none if faint or idle.all() or idle.double().mean() < _LEAST_SHARE else idle
+
+
+def dependence(noise: Tensor, runs: Runs) -> float:
+    """In nats for each run: what is lost by taking the columns of ``noise`` for independent and symmetric.
+
+    It is infinite where θ steers a correlation, which then says something about θ.
+    """
+    noise = _standardized(noise.nan_to_num().clamp(-_LARGEST_NOISE, _LARGEST_NOISE).float())
+    if _steered(noise, _causes(runs)).any():
+        return torch.inf
+    views = torch.cat([noise, _standardized(noise.abs())], -1)
+    pairs = (views.T @ views / len(views)).triu(1)
+    return float(pairs.square().sum() - pairs.count_nonzero() / len(views)) / 2
 
 
 def _causes(runs: Runs) -> Tensor:

@@ -162,4 +162,6 @@ def test_a_checkpoint_that_tracked_other_points_begins_again(tmp_path, monkeypat
     with monkeypatch.context() as earlier:
         earlier.setattr("mtsinfer.differentiable.start.condensed_enough", lambda sample, *_: sample[:20])
         fit("mts", **same)
-    assert_same(fit("mts", resume=True, **same), fit("mts", budget=5000))
+    with pytest.warns(UserWarning, match="It starts again"):
+        resumed = fit("mts", resume=True, **same)
+    assert_same(resumed, fit("mts", budget=5000))
