@@ -18,8 +18,10 @@ _MORE = 1.5
 _RULED_OUT = 3.0
 # The weights of three variances in a mean's: the replicas' scatter, which their short training overstates;
 # the last round's move; and N / n, with which n runs near the posterior locate N observations. They were
-# set on the first 90 fits of `studies.errors`.
+# set on the fits of `studies.errors`.
 _SCATTER, _MOVE, _SAMPLING = 0.8, 0.03, 0.5
+# With few runs the round before was trained nearly as well as the last, so the move is more of an error.
+_FEW_MOVE = 0.3
 # A few replicas give each parameter a rough variance, so this share of it is the mean over all parameters.
 _POOLED = 0.5
 # In gaps between a discrete parameter's values: the spread of an even chance between two of them.
@@ -74,7 +76,7 @@ def weigh(fit: Round, density: Density) -> Weighted:
     )
     others = torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.replicas])
     # A draw that the likelihood all but rules out counts only if a replica lifts it back among the others.
-    log_weights = heights[:count] - log_q[:count]
+    log_weights = own - log_q[:count]
     deficits = (log_weights.median() - log_weights - _RULED_OUT).clamp(min=0)
     return Weighted(free, log_q, heights, others - own - deficits, fit.near(free, log_q))
 
@@ -94,9 +96,8 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     misfit = misfit * support.continuous
     scatter = torch.stack([_change(scaled[: len(change)], change) for change in changes]).square().mean(0)
     move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
-    variance = (
-        _SCATTER * scatter[0] + _MOVE * move + _SAMPLING * len(fit.data.values) / max(near, 1) + misfit[0]
-    )
+    variance = _SCATTER * scatter[0] + (_FEW_MOVE if fit.few else _MOVE) * move + misfit[0]
+    variance = variance + _SAMPLING * len(fit.data.values) / max(near, 1)
     variance = variance + (fit.correction.variance if fit.correction else 0)
     # Draws that only the last, untested round has put there count against the spread in full.
     tail = (sd / _supported_sd(theta, _unsupported(fit, free, log_q))).log().clamp(min=0)
