@@ -52,8 +52,8 @@ class Bundler:
     def _expected_seconds(self, work: Sequence[tuple[Inputs, int]]) -> np.ndarray:
         """By a regression of the log time on the ranks of the inputs, and on their squares."""
         places, seconds = zip(*self._timed, strict=True)
-        ranks = np.array([*places, *(_place(rows) for rows, _ in work)]).argsort(0).argsort(0)
-        ranks = 2 * ranks / len(ranks) - 1
+        order = np.array([*places, *(_place(rows) for rows, _ in work)]).argsort(0).argsort(0)
+        ranks = 2 * order / len(order) - 1
         known, new = np.split(np.hstack([np.ones((len(ranks), 1)), ranks, ranks**2]), [len(places)])
         logs = np.log(np.maximum(seconds, 1e-9))
         slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (logs - logs.mean()))
