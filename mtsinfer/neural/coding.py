@@ -143,7 +143,7 @@ def _straightest(ranks: Cells, theta: Tensor, values: Tensor) -> Cells:
     if (
         ranks.step != 1
         or ranks.levels[0] < 0
-        or not len(ranks.levels) >= _LEAST_LEVELS
+        or len(ranks.levels) < _LEAST_LEVELS
         or ranks.levels[-1] > _LARGEST_COUNT
     ):
         return ranks

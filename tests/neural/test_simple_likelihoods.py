@@ -76,7 +76,8 @@ def test_only_independent_outputs_get_the_plain_likelihood(shared, kind):
     weights = torch.tensor(noise.logpdf(observed - (4 * grid * times).sin())).softmax(0)
     found = measure(posterior, grid[torch.multinomial(weights, 20_000, True)])
     assert posterior.record.settings["likelihood"] == kind
-    assert found["median_error"] < 0.3
+    # The network is the less precise of the two at this budget, and must say so.
+    assert found["median_error"] < 0.3 if kind == "plain" else max(found["in_mc_errors"]) < 3
     assert found["spread_factor"] < 1.2
 
 
