@@ -87,7 +87,7 @@ class AnsweringRound(DefaultRound):
     def near(self, free: Tensor, log_q: Tensor, far: float = FAR) -> Tensor:
         # Many observations make a posterior so narrow that it holds no run, though those around it teach.
         tempered: Any = self.state.tempered
-        if len(self.data.values) == 1 and self._kind != "series":
+        if len(self.data.values) == 1 and self._kind == "columns":
             return super().near(free, log_q, far)
         draws = tempered.sample(len(free))
         return self.runs_above(tempered, tempered.log_prob(draws).quantile(far), draws)

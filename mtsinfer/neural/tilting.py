@@ -100,10 +100,10 @@ def find_correction(
     """The correction that held-out runs call for, if any. ``draw`` gives θ from about the posterior."""
     data, scaled, kept = likelihood.data, likelihood.form.parameters, likelihood.coding.kept
     trained, tested = runs[near & ~held_out(len(runs))], runs[near & held_out(len(runs))]
-    plain = len(data.values) == 1 and data.context is None and likelihood.form.seen.all()
+    single = len(data.values) == 1 and data.context is None and likelihood.form.seen.all()
     sized = scaled.dim >= _LEAST_PARAMETERS and len(kept) <= _OUTPUTS_PER_PARAMETER * scaled.dim
     enough = min(len(trained), _TRIAL_RUNS) >= _RUNS_PER_NUMBER * scaled.dim * len(kept)
-    if not (plain and sized and enough) or likelihood.form.can_fail or likelihood.rows_per_run > 1:
+    if not (single and sized and enough) or likelihood.form.can_fail or likelihood.rows_per_run > 1:
         return None
     for most, count in ((_TRIAL_RUNS, _TRIAL_GROUPS), (_MOST_RUNS, _MOST_GROUPS)):
         tilt = Tilt.fit(scaled(trained.theta[-most:]), trained.outputs[-most:, kept])
