@@ -59,7 +59,8 @@ class Baseline(nn.Module):
         for piece, rows in zip(context.split(_CHUNK), design.split(_CHUNK), strict=True):
             rows[:, :first] = self.terms(piece.double()).T
         shrinkage = torch.full_like(design[0], _SHRINKAGE)
-        shrinkage[1 + context.shape[1] : first] = _PRODUCT_SHRINKAGE
+        # The scales are centred on noisy medians, so nothing speaks for an intercept of 0.
+        shrinkage[0], shrinkage[1 + context.shape[1] : first] = 0.0, _PRODUCT_SHRINKAGE
         coefficients, variances = (
             design.new_zeros(scores.shape[1], len(shrinkage)),
             torch.ones(scores.shape[1]),
@@ -93,7 +94,7 @@ class Baseline(nn.Module):
                 )
         # A product that no column needs is not computed.
         effects = coefficients.abs() * design.norm(dim=0) / variances.sqrt()[:, None]
-        needed = (effects > _NEGLIGIBLE).any(0) | (shrinkage == _SHRINKAGE)
+        needed = (effects > _NEGLIGIBLE).any(0) | (shrinkage != _PRODUCT_SHRINKAGE)
         coefficients, self.pairs = (
             coefficients[:, needed],
             self.pairs[:, needed[1 + context.shape[1] : first]],
@@ -130,5 +131,5 @@ def _shrunk(
         freedom = (count - (inverse * gram).sum()).clamp(min=1)
         left_over = square - 2 * solution @ cross + solution @ gram @ solution
         variance = (left_over / freedom).clamp(min=_LEAST_SPREAD**2)
-        penalty = (shrinkage * variance / solution.square()).clamp(1e-6, 1e12)
+        penalty = (shrinkage * variance / solution.square().clamp(min=1e-300)).clamp(1e-6, 1e12)
     return solution, variance

@@ -87,7 +87,8 @@ class MixtureTransform(AutoregressiveTransform):
         """Go back to the baseline. The components differ just enough to part ways."""
         spaced = torch.linspace(-1, 1, self.autoregressive_net.offset.shape[1] // 3)
         start = torch.cat([torch.zeros_like(spaced), 0.2 * spaced, 0.05 * spaced.roll(2) - 0.013])
-        self.autoregressive_net.offset.data.copy_(start)
+        # A single Gaussian has none to part from, and is the baseline's own.
+        self.autoregressive_net.offset.data.copy_(start * (len(spaced) > 1))
         self.autoregressive_net.head.weight.data.zero_()
 
     def start(self, context: Tensor, coded: Tensor, discrete: Tensor) -> None:

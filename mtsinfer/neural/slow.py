@@ -1,5 +1,6 @@
 """The default's slow timescale: the posterior follows the likelihood only as far as that has settled."""
 
+import copy
 from collections.abc import Callable, Iterator
 
 import torch
@@ -41,6 +42,10 @@ _FINE_COMPONENTS, _FINE_DRAWS, _FINAL_DRAWS = 32, 3, 10
 _EARLY_COMPONENTS, _EARLY_EM = 12, 8
 # The layers take a few steps in each round, and blocks of steps in the last.
 _RATE, _BATCH, _EARLY_STEPS, _BLOCK, _LAST_BLOCKS = 2e-3, 512, 8, 25, 8
+# A mixture needs components for each skewed parameter in turn, and the layers bend all at once. So from
+# _MANY_SKEWS parameters on they go first, where a mixture gains over a Gaussian only what skews would give:
+# at least _LEAST_SKEW nats in all, and at most _MOST_SKEW for each parameter.
+_MANY_SKEWS, _LEAST_SKEW, _MOST_SKEW, _SKEW_RATE = 5, 0.05, 0.1, 1e-2
 
 
 def weighted_draws(
@@ -85,33 +90,45 @@ def weighted_draws(
 
 
 def train_posterior(current: Round, draws: Draws, work: float, measured: dict[str, float]) -> Iterator[Block]:
-    """Maximize the weighted log density of the draws: in the flow's mixture by EM, then in its layers."""
+    """Maximize the weighted log density of the draws: in the flow's mixture by EM, and in its layers."""
     flow, testing, weights = current.posterior, held_out(len(draws.free)), draws.weights
-    points, chances, test_weights = (
-        draws.free[~testing],
-        weights[~testing],
-        weights[testing],
-    )
+    points, chances = draws.free[~testing], weights[~testing]
+    blocks, block = (_LAST_BLOCKS, round(_BLOCK * min(work, 1)) + 1) if current.last else (1, _EARLY_STEPS)
 
     @torch.no_grad()
     def test_loss() -> float:
-        return held_out_loss(flow.log_prob(draws.free[testing]), test_weights)
+        return held_out_loss(flow.log_prob(draws.free[testing]), weights[testing])
+
+    def train_layers(rate: float, patient: bool) -> Iterator[Block]:
+        snapshots = Snapshots(flow, test_loss(), GAIN / 5)
+        for index in range(blocks):
+            for rows in torch.multinomial(chances, block * _BATCH, True).split(_BATCH):
+                current.descend("slow", -flow.log_prob(points[rows]).mean(), rate * (1 - index / blocks))
+            snapshots.take(loss := test_loss())
+            yield "slow", {"held_out_loss": loss, **measured}
+            if not patient and snapshots.waited > min(index, 1):
+                break
+        snapshots.restore(flow)
 
     latent = flow.recentre(draws.free, weights)
-    size = affordable_components(weights, latent.shape[1], _EARLY_COMPONENTS)
+    dim = latent.shape[1]
+    size = affordable_components(weights, dim, _EARLY_COMPONENTS)
+    flow.rebase(fit_mixture(latent, weights, 1, 0))
+    normal, normal_loss = flow.base, test_loss()
     flow.rebase(
         best_mixture(latent, weights) if current.last else fit_mixture(latent, weights, size, _EARLY_EM)
     )
     if not flow.layout["layers"]:
         return
-    snapshots = Snapshots(flow, test_loss(), GAIN / 5)
-    blocks, block = (_LAST_BLOCKS, round(_BLOCK * min(work, 1)) + 1) if current.last else (1, _EARLY_STEPS)
-    for index in range(blocks):
-        for rows in torch.multinomial(chances, block * _BATCH, True).split(_BATCH):
-            current.descend("slow", -flow.log_prob(points[rows]).mean(), _RATE * (1 - index / blocks))
-        snapshots.take(loss := test_loss())
-        yield "slow", {"held_out_loss": loss, **measured}
+    loss = test_loss()
+    if current.last and dim >= _MANY_SKEWS and _LEAST_SKEW < normal_loss - loss < _MOST_SKEW * dim:
+        mixture, state = flow.base, copy.deepcopy(flow.state_dict())
+        flow.rebase(normal)
+        yield from train_layers(_SKEW_RATE, patient=True)
+        flow.rebase(best_mixture(flow.recentre(draws.free, weights), weights))
+        if not test_loss() < loss:
+            flow.rebase(mixture)
+            flow.load_state_dict(state)
+    else:
         # Layers that gain nothing at once over the mixture will not later.
-        if snapshots.waited > min(index, 1):
-            break
-    snapshots.restore(flow)
+        yield from train_layers(_RATE, patient=False)
