@@ -35,12 +35,15 @@ _LARGER = {
 
 
 def shared_problems() -> Iterator[tuple[str, Problem, int]]:
-    """204 fits: the first six tasks' cases at five budgets and two seeds, and four longer data sets."""
-    for seed, budget, name, case in itertools.product((0, 1), _BUDGETS, list(tasks.TASKS)[:6], (1, 2, 3)):
+    """204 fits: the first six tasks' cases at five budgets and two seeds, and four longer data sets.
+
+    The checks' constants were set on other seeds.
+    """
+    for seed, budget, name, case in itertools.product((2, 3), _BUDGETS, list(tasks.TASKS)[:6], (1, 2, 3)):
         task, reference = tasks.TASKS[name], tasks.reference(name, case)
         problem = Problem(task.simulator, task.prior, tasks.observation(name, case), reference.clone, budget)
         yield name, problem, 10 * seed + case
-    for seed, (make, budgets) in itertools.product(range(3), _LARGER.items()):
+    for seed, (make, budgets) in itertools.product(range(3, 6), _LARGER.items()):
         yield from ((make.__name__, dataclasses.replace(make(), budget=budget), seed) for budget in budgets)
 
 

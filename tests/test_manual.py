@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mtsinfer
@@ -20,6 +21,8 @@ def run_examples(page):
 @pytest.fixture(autouse=True)
 def _in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The examples' simulators draw from NumPy's global state, also outside a fit.
+    np.random.seed(0)
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ def conclude(last: Round, settings: dict[str, Any]) -> Posterior:
     draws = weigh(last, density)
     predictive, diagnostics, mc_error = check_round(last, draws)
     record = FitRecord.of(
-        last.data._replace(notes=(*last.data.notes, *_screened(last))),
+        last.data._replace(notes=(*last.data.notes, *_screened(last), *_corrected(last))),
         predictive.outputs,
         predictive.context,
         traces=dict(state.traces),
@@ -46,6 +46,14 @@ def _screened(last: Round) -> list[str]:
         f"{int(last.idle.sum())} outputs showed no effect of the parameters, and were left out. The "
         f'information is in {", ".join(useful)}. The option likelihood="columns" keeps them all.'
     ]
+
+
+def _corrected(last: Round) -> list[str]:
+    return (
+        [f"Held-out runs bore out a simpler model than the network: {last.correction.name}."]
+        if last.correction
+        else []
+    )
 
 
 def _evidence(last: Round, draws: Weighted) -> Evidence:

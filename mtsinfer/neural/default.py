@@ -14,13 +14,13 @@ from mtsinfer.flows.mixture import held_out
 from mtsinfer.neural.fast import train_likelihood
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.mirrors import candidate_mirrors
+from mtsinfer.neural.opinions import second_opinion
 from mtsinfer.neural.plan import is_hurried
 from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.screening import dependence, idle_outputs
 from mtsinfer.neural.slow import train_posterior, weighted_draws
 from mtsinfer.neural.soap import Soap
 from mtsinfer.neural.symmetry import Pooling, RowWise, find_poolings
-from mtsinfer.neural.tilting import find_correction
 from mtsinfer.observations.dataset import LEAST_STEPS
 from mtsinfer.sampling.importance import Target
 from mtsinfer.sampling.region import Region
@@ -160,11 +160,11 @@ class DefaultRound(Round):
 
     def slow(self) -> Iterator[Block]:
         self.poolings = self.symmetries()
-        if self.last and self.state.trained_on and not (self.data.noise or is_hurried(self.settings)):
-            self.correction = find_correction(
-                self.likelihood, self.state.runs, self.weights == 1, self._draws
-            )
+        asked = self.last or self.few
+        if asked and self.state.trained_on and not (self.data.noise or is_hurried(self.settings)):
+            self.correction = second_opinion(self)
         cost = self.likelihood.cost * (len(self.members) + bool(self.rival)) * 2 ** len(self.poolings)
+        cost += self.correction.cost if self.correction else 0
         draws, power = weighted_draws(self, self.work, cost, self.unsettled)
         yield from train_posterior(self, draws, self.work, {"likelihood_power": power})
 
@@ -173,13 +173,11 @@ class DefaultRound(Round):
         if self.rival is not None:
             log_likelihood = _halfway_to(self.rival, log_likelihood, self.likelihood)
         if self.correction:
-            log_likelihood = self.correction.applied_to(log_likelihood)
+            replica = 1 + self.replicas.index(members[0]) if members[0] in self.replicas else 0
+            log_likelihood = self.correction.applied_to(log_likelihood, replica)
         for pooling in self.poolings:
             log_likelihood = pooling.applied_to(log_likelihood, len(self.data.values))
         return Target(self.prior, log_likelihood, self.region)
-
-    def _draws(self, count: int) -> Tensor:
-        return self.prior.support.constrain(self.posterior.sample(count))[0]
 
     def unsettled(self, theta: Tensor) -> Tensor:
         """How much the log likelihood changed in the second half of this round's training."""

@@ -16,12 +16,12 @@ from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow
 from mtsinfer.flows.mixture import held_out
 from mtsinfer.neural.columns import ColumnLikelihood, PlainLikelihood
+from mtsinfer.neural.correction import Correction
 from mtsinfer.neural.descent import Descent, Schedule
 from mtsinfer.neural.emulator import EmulatedLikelihood
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.series import SeriesLikelihood
 from mtsinfer.neural.state import NeuralState, Runs
-from mtsinfer.neural.tilting import Correction
 from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
 from mtsinfer.sampling.importance import Target
@@ -40,8 +40,9 @@ LIKELIHOODS: dict[str, Any] = {
 _LONGEST_GRADIENT = 1.0
 # A run is near the posterior unless its density there is below this quantile of the draws'.
 FAR = 0.002
-# Each replica takes this share of the last round's steps, which keeps all of them under a fifth of the fit.
-_REPLICAS, _REPLICA_SHARE, _LEAST_REPLICA_STEPS = 3, 0.08, 20
+# A replica that hardly trains stays where the network was, and hides its error. So each takes _REPLICA_SHARE
+# of the last round's steps up to _ENOUGH_STEPS, and beyond that _LEAST_SHARE.
+REPLICAS, _REPLICA_SHARE, _ENOUGH_STEPS, _LEAST_SHARE = 3, 0.35, 130, 0.08
 
 
 def pooled(members: Sequence[Likelihood], theta: Tensor) -> Tensor:
@@ -225,8 +226,8 @@ class Round(LightningModule):
         """Train copies of the likelihood further on random halves of the runs, to see its error."""
         runs, steps, main = self.state.runs, self.state.steps.copy(), copy.deepcopy(self.likelihood)
         schedule = self.schedules[self.chosen]
-        count = schedule.steps and max(round(_REPLICA_SHARE * schedule.steps), _LEAST_REPLICA_STEPS)
-        for _ in range(_REPLICAS):
+        count = round(max(min(_REPLICA_SHARE * schedule.steps, _ENOUGH_STEPS), _LEAST_SHARE * schedule.steps))
+        for _ in range(REPLICAS):
             likelihood, weights = self.likelihood, self.weights * (torch.randperm(len(runs)) % 2)
             likelihood.load_state_dict(main.state_dict())
             # A series' baseline is from a sample of steps, whose noise the network has learned to undo.

@@ -6,17 +6,15 @@ learned, as in the semiparametric model of Rathouz and Gao (2009).
 """
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.correction import Correction, Trial
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.state import Runs
-from mtsinfer.neural.symmetry import RowWise
 
 # With fewer parameters the network needs no help. W has a number for each parameter and output.
 _LEAST_PARAMETERS, _OUTPUTS_PER_PARAMETER, _RUNS_PER_NUMBER = 3, 2, 4
@@ -28,8 +26,6 @@ _GROUP, _TRIAL_GROUPS, _MOST_GROUPS = 80, 3, 8
 _LEAST_GAIN = 1.5
 # A tilt of few runs is too sure of itself. Each blend is judged at the best of these powers.
 _POWERS = (0.7, 0.8, 0.9, 1.0)
-# In nats. Beyond the runs a tilt knows nothing, so it may change the log likelihood by no more than this.
-_LARGEST_CHANGE = 3.0
 
 
 @dataclass(frozen=True)
@@ -73,37 +69,14 @@ class Tilt:
         return natural @ ((outputs - self.center) @ self.whitening).T - totals
 
 
-@dataclass(frozen=True)
-class Correction:
-    """Moves a log likelihood the ``share`` of the way to the tilt's, and leaves its level alone.
-
-    Attributes:
-        variance: what the tilt's own error adds to that of a posterior mean, in posterior variances.
-    """
-
-    tilted: RowWise
-    share: float
-    variance: float
-
-    def applied_to(self, log_likelihood: RowWise) -> RowWise:
-        def corrected(theta: Tensor) -> Tensor:
-            own = log_likelihood(theta)
-            return own + self.share * (self.tilted(theta) - own).clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE)
-
-        return corrected
-
-
 @torch.no_grad()
-def find_correction(
-    likelihood: Likelihood, runs: Runs, near: Tensor, draw: Callable[[int], Tensor]
-) -> Correction | None:
-    """The correction that held-out runs call for, if any. ``draw`` gives θ from about the posterior."""
+def find_tilt(trial: Trial) -> Correction | None:
+    """The correction that held-out runs call for, if any."""
+    likelihood, trained, tested = trial.likelihood, trial.trained, trial.tested
     data, scaled, kept = likelihood.data, likelihood.form.parameters, likelihood.coding.kept
-    trained, tested = runs[near & ~held_out(len(runs))], runs[near & held_out(len(runs))]
-    single = len(data.values) == 1 and data.context is None and likelihood.form.seen.all()
     sized = scaled.dim >= _LEAST_PARAMETERS and len(kept) <= _OUTPUTS_PER_PARAMETER * scaled.dim
     enough = min(len(trained), _TRIAL_RUNS) >= _RUNS_PER_NUMBER * scaled.dim * len(kept)
-    if not (single and sized and enough) or likelihood.form.can_fail or likelihood.rows_per_run > 1:
+    if not (len(data.values) == 1 and sized and enough) or likelihood.rows_per_run > 1:
         return None
     for most, count in ((_TRIAL_RUNS, _TRIAL_GROUPS), (_MOST_RUNS, _MOST_GROUPS)):
         tilt = Tilt.fit(scaled(trained.theta[-most:]), trained.outputs[-most:, kept])
@@ -120,11 +93,15 @@ def find_correction(
     def tilted(theta: Tensor) -> Tensor:
         return tilt.log_ratios(scaled(theta), data.values[:, kept])[:, 0]
 
-    theta = draw(_TRIAL_RUNS)
-    level = (likelihood.log_likelihood(theta) - tilted(theta)).median()
     # A regression's error, and as much again for the weights.
     variance = 2 * (len(kept) + 1) / len(tilt.points)
-    return Correction(lambda theta: tilted(theta) + level, share, share**2 * variance)
+    level = trial.gain(tilted)
+    return Correction(
+        "outputs that are nearly sufficient statistics",
+        [lambda theta: tilted(theta) - level],
+        share,
+        variance=share**2 * variance,
+    )
 
 
 def _log_ratios(likelihood: Likelihood, runs: Runs) -> Tensor:

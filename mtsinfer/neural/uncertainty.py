@@ -16,9 +16,9 @@ _MOST_DRAWS, _LEAST_DRAWS, _AFFORDABLE = 3000, 400, 60_000
 _MORE = 1.5
 # In nats below the usual importance weight.
 _RULED_OUT = 3.0
-# The weights of three variances in a mean's: the replicas' scatter, which their short training overstates;
-# the last round's move; and N / n, with which n runs near the posterior locate N observations. They were
-# set on the fits of `studies.errors`.
+# The weights of three variances in a mean's: the replicas' scatter, which the noise of their steps
+# overstates; the last round's move; and N / n, with which n runs near the posterior locate N observations.
+# They were set on the problems of `studies.errors`.
 _SCATTER, _MOVE, _SAMPLING = 0.8, 0.03, 0.5
 # With few runs the round before was trained nearly as well as the last, so the move is more of an error.
 _FEW_MOVE = 0.3
@@ -69,7 +69,8 @@ class Uncertainty(NamedTuple):
 @torch.no_grad()
 def weigh(fit: Round, density: Density) -> Weighted:
     free, log_q = density.free_draws(DRAWS)
-    count = int(min(_MOST_DRAWS, max(_LEAST_DRAWS, _AFFORDABLE / fit.likelihood.cost)))
+    cost = fit.likelihood.cost + (fit.correction.cost if fit.correction else 0)
+    count = int(min(_MOST_DRAWS, max(_LEAST_DRAWS, _AFFORDABLE / cost)))
     heights = fit.target.log_density(free[: round(_MORE * count)])
     own = (
         heights[:count] if len(fit.members) == 1 else fit.target_of(fit.likelihood).log_density(free[:count])

@@ -6,8 +6,10 @@ from scipy import stats
 from torch.distributions import Poisson, Uniform
 
 from mtsinfer import fit_posterior
+from mtsinfer.flows.maf import MixtureFlow, Shape
 from mtsinfer.neural.coding import OutputCoding
-from mtsinfer.neural.tilting import Correction, Tilt, _share
+from mtsinfer.neural.correction import Correction
+from mtsinfer.neural.tilting import Tilt, _share
 from studies.benchmark import tasks
 from studies.errors import measure
 
@@ -33,6 +35,18 @@ def test_a_count_with_many_zeros_keeps_its_ranks():
     assert float(upper_end) == pytest.approx(stats.norm.ppf((counts == 0).double().mean()), abs=0.01)
 
 
+@pytest.mark.parametrize("plain", [False, True])
+def test_an_untrained_flow_is_its_regression(plain):
+    """An intercept of two standard errors stays, and a single Gaussian starts on the regression's line."""
+    theta, noise = torch.randn(2500, 1), torch.randn(2500, 1)
+    scores = theta + 0.04 + (noise - noise.mean()) / noise.std()
+    coded = torch.cat([scores[..., None].expand(-1, -1, 3), torch.ones(2500, 1, 1)], -1)
+    flow = MixtureFlow(Shape(1, 1, plain=plain))
+    flow.start(theta, coded, torch.tensor([False]))
+    spread, mean = torch.std_mean(flow.to_noise(coded, theta).detach())
+    assert (float(mean), float(spread)) == pytest.approx((0, 1), abs=0.01)
+
+
 def test_a_tilt_finds_a_skewed_likelihood():
     """Counts with the log rates θ have the log likelihood θ · y − Σ exp θ."""
     theta, observed = 1 + 0.5 * torch.randn(2500, 3).double(), torch.tensor([[2.0, 3.0, 5.0]]).double()
@@ -51,13 +65,9 @@ def test_the_share_goes_to_the_table_that_is_right():
     assert _share([(wrong, right)]) >= 0.8
 
 
-def test_a_correction_is_bounded():
-    theta = torch.tensor([0.0, 2.0, 100.0])
-    assert Correction(lambda theta: theta, 0.5, 0.0).applied_to(torch.zeros_like)(theta).tolist() == [
-        0,
-        1,
-        1.5,
-    ]
+def test_a_correction_raises_the_likelihood_only_so_far():
+    corrected = Correction("", [lambda theta: theta], share=0.5).applied_to(torch.zeros_like)
+    assert corrected(torch.tensor([-100.0, 2.0, 100.0])).tolist() == [-50, 1, 1.5]
 
 
 @pytest.mark.slow
