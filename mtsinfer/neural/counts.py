@@ -139,8 +139,10 @@ class CountModel:
 def find_counts(trial: Trial) -> Correction | None:
     """The count model in the network's place, if the runs bear it out."""
     likelihood, trained, tested = trial.likelihood, trial.trained[-_MOST_RUNS:], trial.tested
-    scaled, kept = likelihood.form.parameters, likelihood.coding.kept
-    if likelihood.rows_per_run > 1 or not _LEAST_RUNS <= len(trained) <= _MOST_VALUES / len(kept):
+    # A series' likelihood keeps the same channels in each of its steps.
+    columns = torch.arange(trained.outputs.shape[1]).view(likelihood.rows_per_run, -1)
+    scaled, kept = likelihood.form.parameters, columns[:, likelihood.coding.kept].flatten()
+    if not _LEAST_RUNS <= len(trained) <= _MOST_VALUES / len(kept):
         return None
     observed = likelihood.data.values[:, kept]
     values = torch.cat([trained.outputs[:, kept], tested.outputs[:, kept], observed])

@@ -48,7 +48,7 @@ def test_new_counts_become_standard_normal(model):
     assert (noise.std(0) - 1).abs().max() < 0.07
 
 
-DAYS = torch.linspace(0, 1, 6)
+DAYS = torch.linspace(0, 1, 24)
 
 
 def outbreak(theta):
@@ -56,10 +56,16 @@ def outbreak(theta):
 
 
 @pytest.mark.slow
-def test_few_runs_give_the_exact_posterior_and_evidence():
+@pytest.mark.parametrize("likelihood", ["columns", "series"])
+def test_few_runs_give_the_exact_posterior_and_evidence(likelihood):
     observed, grid = Poisson(outbreak(torch.tensor([[0.4]]))).sample(), torch.linspace(0, 1, 4000)[:, None]
+    options = {"likelihood": likelihood, "rounds": 4}
     posterior = fit_posterior(
-        lambda theta: Poisson(outbreak(theta)).sample(), Uniform(0.0, 1.0), observed, budget=200, seed=0
+        lambda theta: Poisson(outbreak(theta)).sample(),
+        Uniform(0.0, 1.0),
+        observed,
+        budget=300,
+        options=options,
     )
     heights = Poisson(outbreak(grid)).log_prob(observed).sum(1)
     found = measure(posterior, grid[torch.multinomial(heights.softmax(0), 20_000, True)])
