@@ -38,6 +38,7 @@ class Weighted(NamedTuple):
     Attributes:
         heights: log(prior × likelihood) at the first draws.
         changes: ``(replicas, n)``: what each replica adds to that, at the first n.
+        dissents: ``(members, n)``: the same for each of the pooled networks.
         near: marks the runs near the posterior.
     """
 
@@ -45,6 +46,7 @@ class Weighted(NamedTuple):
     log_q: Tensor
     heights: Tensor
     changes: Tensor
+    dissents: Tensor
     near: Tensor
 
     @property
@@ -72,19 +74,24 @@ def weigh(fit: Round, density: Density) -> Weighted:
     cost = fit.likelihood.cost + (fit.correction.cost if fit.correction else 0)
     count = int(min(_MOST_DRAWS, max(_LEAST_DRAWS, _AFFORDABLE / cost)))
     heights = fit.target.log_density(free[: round(_MORE * count)])
-    own = (
-        heights[:count] if len(fit.members) == 1 else fit.target_of(fit.likelihood).log_density(free[:count])
+    members = heights[None, :count]
+    if len(fit.members) > 1:
+        members = torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.members])
+    own, others = (
+        members[0],
+        torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.replicas]),
     )
-    others = torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.replicas])
     # A draw that the likelihood all but rules out counts only if a replica lifts it back among the others.
     log_weights = own - log_q[:count]
     deficits = (log_weights.median() - log_weights - _RULED_OUT).clamp(min=0)
-    return Weighted(free, log_q, heights, others - own - deficits, fit.near(free, log_q))
+    return Weighted(
+        free, log_q, heights, others - own - deficits, members - heights[:count], fit.near(free, log_q)
+    )
 
 
 @torch.no_grad()
 def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
-    (free, log_q, heights, changes, _), near, support = draws, int(draws.near.sum()), fit.prior.support
+    (free, log_q, heights, *_), near, support = draws, int(draws.near.sum()), fit.prior.support
     theta = support.constrain(free)[0]
     sd = theta.std(0).clamp(min=1e-300).where(support.varying, 1.0)
     for column, levels in support.discrete.items():
@@ -95,14 +102,20 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     misfit = _change(scaled[: len(heights)], draws.log_weights).square()
     # What the flow spills between discrete values is corrected afterwards.
     misfit = misfit * support.continuous
-    scatter = torch.stack([_change(scaled[: len(change)], change) for change in changes]).square().mean(0)
+    # Replicas start from one network, so only the members show what depends on the start.
+    scatter, dissent = (
+        torch.stack([_change(scaled[: len(change)], change) for change in changes]).square().mean(0)
+        for changes in (draws.changes, draws.dissents)
+    )
     move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
-    variance = _SCATTER * scatter[0] + (_FEW_MOVE if fit.few else _MOVE) * move + misfit[0]
+    # A simpler model in the network's place is fitted afresh, and owes nothing to the round before.
+    warm = fit.few and not (fit.correction and len(fit.correction.opinions) > 1)
+    variance = _SCATTER * scatter[0] + dissent[0] + (_FEW_MOVE if warm else _MOVE) * move + misfit[0]
     variance = variance + _SAMPLING * len(fit.data.values) / max(near, 1)
     variance = variance + (fit.correction.variance if fit.correction else 0)
     # Draws that only the last, untested round has put there count against the spread in full.
     tail = (sd / _supported_sd(theta, _unsupported(fit, free, log_q))).log().clamp(min=0)
-    spread = (scatter[1] + misfit[1]).sqrt().maximum(2 * tail)
+    spread = (scatter[1] + dissent[1] + misfit[1]).sqrt().maximum(2 * tail)
     pooled = variance.lerp(variance[support.varying].mean(), _POOLED)
     return Uncertainty(pooled.sqrt() * support.varying, spread.where(support.continuous, 0.0), sd)
 

@@ -56,7 +56,7 @@ def outbreak(theta):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("likelihood", ["columns", "series"])
+@pytest.mark.parametrize("likelihood", ["auto", "series"])
 def test_few_runs_give_the_exact_posterior_and_evidence(likelihood):
     observed, grid = Poisson(outbreak(torch.tensor([[0.4]]))).sample(), torch.linspace(0, 1, 4000)[:, None]
     options = {"likelihood": likelihood, "rounds": 4}
