@@ -59,8 +59,9 @@ class Baseline(nn.Module):
         for piece, rows in zip(context.split(_CHUNK), design.split(_CHUNK), strict=True):
             rows[:, :first] = self.terms(piece.double()).T
         shrinkage = torch.full_like(design[0], _SHRINKAGE)
-        # The scales are centred on noisy medians, so nothing speaks for an intercept of 0.
-        shrinkage[0], shrinkage[1 + context.shape[1] : first] = 0.0, _PRODUCT_SHRINKAGE
+        shrinkage[1 + context.shape[1] : first] = _PRODUCT_SHRINKAGE
+        # The scales are centred on medians. Normal noise makes a mean the surer, and heavy tails do not.
+        shrinkage[0] *= self._most_earlier > 0
         coefficients, variances = (
             design.new_zeros(scores.shape[1], len(shrinkage)),
             torch.ones(scores.shape[1]),

@@ -35,13 +35,12 @@ def test_a_count_with_many_zeros_keeps_its_ranks():
     assert float(upper_end) == pytest.approx(stats.norm.ppf((counts == 0).double().mean()), abs=0.01)
 
 
-@pytest.mark.parametrize("plain", [False, True])
-def test_an_untrained_flow_is_its_regression(plain):
+def test_an_untrained_plain_flow_is_its_regression():
     """An intercept of two standard errors stays, and a single Gaussian starts on the regression's line."""
     theta, noise = torch.randn(2500, 1), torch.randn(2500, 1)
     scores = theta + 0.04 + (noise - noise.mean()) / noise.std()
     coded = torch.cat([scores[..., None].expand(-1, -1, 3), torch.ones(2500, 1, 1)], -1)
-    flow = MixtureFlow(Shape(1, 1, plain=plain))
+    flow = MixtureFlow(Shape(1, 1, plain=True))
     flow.start(theta, coded, torch.tensor([False]))
     spread, mean = torch.std_mean(flow.to_noise(coded, theta).detach())
     assert (float(mean), float(spread)) == pytest.approx((0, 1), abs=0.01)
