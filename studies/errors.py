@@ -39,11 +39,11 @@ def shared_problems() -> Iterator[tuple[str, Problem, int]]:
 
     The checks' constants were set on other seeds.
     """
-    for seed, budget, name, case in itertools.product((2, 3), _BUDGETS, list(tasks.TASKS)[:6], (1, 2, 3)):
+    for seed, budget, name, case in itertools.product((4, 5), _BUDGETS, list(tasks.TASKS)[:6], (1, 2, 3)):
         task, reference = tasks.TASKS[name], tasks.reference(name, case)
         problem = Problem(task.simulator, task.prior, tasks.observation(name, case), reference.clone, budget)
         yield name, problem, 10 * seed + case
-    for seed, (make, budgets) in itertools.product(range(3, 6), _LARGER.items()):
+    for seed, (make, budgets) in itertools.product(range(6, 9), _LARGER.items()):
         yield from ((make.__name__, dataclasses.replace(make(), budget=budget), seed) for budget in budgets)
 
 

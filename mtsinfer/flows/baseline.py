@@ -38,7 +38,7 @@ class Baseline(nn.Module):
     def __init__(self, dim: int, steps: int = 1, independent: bool = False) -> None:
         super().__init__()
         self.dim, self._most_products = dim, _MOST_PRODUCTS * (steps <= _LONG)
-        self._is_series, self._most_earlier = steps > 1, 0 if independent else _MOST_EARLIER
+        self._is_series, self._independent = steps > 1, independent
         for name in ("coefficients", "spread", "pairs"):
             self.register_buffer(name, torch.empty(0), persistent=False)
 
@@ -61,14 +61,15 @@ class Baseline(nn.Module):
         shrinkage = torch.full_like(design[0], _SHRINKAGE)
         shrinkage[1 + context.shape[1] : first] = _PRODUCT_SHRINKAGE
         # The scales are centred on medians. Normal noise makes a mean the surer, and heavy tails do not.
-        shrinkage[0] *= self._most_earlier > 0
+        shrinkage[0] *= not self._independent
+        most_earlier = 0 if self._independent else min(len(design) // _ROWS_PER_COLUMN, _MOST_EARLIER)
         coefficients, variances = (
             design.new_zeros(scores.shape[1], len(shrinkage)),
             torch.ones(scores.shape[1]),
         )
         gram = design.T @ design if seen.all() else None
         for column, (target, rows) in enumerate(zip(targets.double().T, seen.T, strict=True)):
-            earliest = max(0, column - min(len(design) // _ROWS_PER_COLUMN, self._most_earlier))
+            earliest = max(0, column - most_earlier)
             used, target = (
                 torch.cat([torch.arange(first), first + torch.arange(earliest, column)]),
                 target * rows,

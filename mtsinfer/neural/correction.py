@@ -19,7 +19,7 @@ _LARGEST_RISE = 3.0
 _DEPTH = 10.0
 # In nats: how much better the network may predict held-out runs, for all the data, and the most that one
 # run counts.
-_ALLOWED_LEAD, _LARGEST_LEAD = 0.05, 2.0
+_ALLOWED_LEAD, LARGEST_LEAD = 0.05, 2.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,11 @@ class Correction:
     gain: float = 0.0
     variance: float = 0.0
     cost: float = 0.0
+
+    @property
+    def replaces(self) -> bool:
+        """Whether the model stands in for the network, and so has replicas of its own."""
+        return len(self.opinions) > 1
 
     def applied_to(self, log_likelihood: RowWise, replica: int = 0) -> RowWise:
         opinion = self.opinions[replica % len(self.opinions)]
@@ -77,10 +82,9 @@ class Trial:
 
     def is_matched(self, log_probs: Tensor) -> bool:
         """Whether these log densities of the tested runs are about as high as the network's, or higher."""
-        likelihood, weights = self.likelihood, self.weights(self.tested)
-        own = likelihood.log_prob(likelihood.encode(self.tested)) + likelihood.log_slope(self.tested.outputs)
-        lead = (own - log_probs).clamp(-_LARGEST_LEAD, _LARGEST_LEAD) @ weights / weights.sum()
-        return bool(lead < _ALLOWED_LEAD / len(likelihood.data.values))
+        weights, leads = self.weights(self.tested), self.likelihood.log_prob_in_units(self.tested) - log_probs
+        lead = leads.clamp(-LARGEST_LEAD, LARGEST_LEAD) @ weights / weights.sum()
+        return bool(lead < _ALLOWED_LEAD / len(self.likelihood.data.values))
 
     def halves(self, count: int) -> list[Tensor]:
         """For each replica, a random half of so many rows."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow, MixtureFlow
 from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.correction import LARGEST_LEAD
 from mtsinfer.neural.fast import train_likelihood
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.mirrors import candidate_mirrors
@@ -41,8 +42,8 @@ _FEW_COLUMNS, _LEVEL = 64, 1.0
 # With few runs, networks that start differently end differently, and this many are pooled.
 _MEMBERS = 3
 # The plain likelihood starts afresh in the last round with this work, and goes on if the round has
-# _RETRAINED times as much. Its noise is examined on so many runs, and a held-out run counts up to a limit.
-_PLAIN_WORK, _RETRAINED, _LEAST_EXAMINED, _MOST_EXAMINED, _LARGEST_LEAD = 0.8, 2, 80, 3000, 2.0
+# _RETRAINED times as much. Its noise is examined on so many runs.
+_PLAIN_WORK, _RETRAINED, _LEAST_EXAMINED, _MOST_EXAMINED = 0.8, 2, 80, 3000
 # In nats for all the data: what it may miss. That is about a network's own error with _FEW_NEAR runs.
 _ALLOWANCE, _FEW_NEAR = 0.2, 1000
 
@@ -128,7 +129,7 @@ class DefaultRound(Round):
         weights = self.weights * held_out(len(runs)) * runs.succeeded
         tested = runs[(weights == weights.max()).nonzero()[-_COMPARED:, 0]]
         both: Any = self.candidates[first], self.candidates[second]
-        own, other = (each.log_prob(each.encode(tested)) + each.log_slope(tested.outputs) for each in both)
+        own, other = (each.log_prob_in_units(tested) for each in both)
         return own - other
 
     @torch.no_grad()
@@ -144,7 +145,7 @@ class DefaultRound(Round):
     def _prefer_plain(self) -> None:
         """Take the plain likelihood if the chosen one is at most a little ahead."""
         # A single run far out would decide a mean, and a median is blind to a missing tail.
-        lead = self._leads(self.chosen, "plain").clamp(-_LARGEST_LEAD, _LARGEST_LEAD).mean()
+        lead = self._leads(self.chosen, "plain").clamp(-LARGEST_LEAD, LARGEST_LEAD).mean()
         if lead < _ALLOWANCE / self.observations * min(_FEW_NEAR / float(self.weights.sum()), 1) ** 0.5:
             self.chosen, self.rival = "plain", None
 

@@ -144,9 +144,7 @@ class LearnedLikelihood:
         runs, model = Runs(*self._aligned([points, values.reshape(-1, width)], context)), self._models[0]
         size = max(_DRAWN_VALUES // width, 1)
         pieces = [runs[start : start + size] for start in range(0, max(len(runs), 1), size)]
-        density = torch.cat(
-            [model.log_prob(model.encode(each)) + model.log_slope(each.outputs) for each in pieces]
-        )
+        density = torch.cat([model.log_prob_in_units(each) for each in pieces])
         return density.to(
             theta.dtype if isinstance(theta, Tensor) and theta.is_floating_point() else torch.float64
         )

@@ -210,6 +210,10 @@ class Likelihood(nn.Module):
             total = total + self._log_success(batch.conditions, batch.success).cpu().double()
         return total
 
+    def log_prob_in_units(self, runs: Runs) -> Tensor:
+        """Each run's log density in the outputs' own units, in which different models can be compared."""
+        return self.log_prob(self.encode(runs)) + self.log_slope(runs.outputs)
+
     def log_slope(self, outputs: Tensor) -> Tensor:
         """What turns each run's :meth:`log_prob` into a density in the outputs' own units."""
         seen = self.form.seen[self.patterns(len(outputs))]

@@ -7,7 +7,7 @@ from mtsinfer.flows.mixture import held_out
 from mtsinfer.neural.correction import Correction, Trial
 from mtsinfer.neural.counts import find_counts
 from mtsinfer.neural.delays import find_delays
-from mtsinfer.neural.round import REPLICAS, Round
+from mtsinfer.neural.round import Round
 from mtsinfer.neural.tilting import find_tilt
 from mtsinfer.sampling.importance import Draws
 
@@ -32,6 +32,6 @@ def second_opinion(current: Round) -> Correction | None:
         return support.constrain(free[torch.multinomial(chances, _DRAWS, True)])[0]
 
     parts = runs[~testing], runs[near & ~testing], runs[near & testing]
-    trial = Trial(current.likelihood, *parts, depths, draw, REPLICAS * current.last)
+    trial = Trial(current.likelihood, *parts, depths, draw, current.replica_count)
     finders = [find_counts, find_delays, *[find_tilt] * current.last]
     return next(filter(None, (find(trial) for find in finders)), None)

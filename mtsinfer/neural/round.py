@@ -42,7 +42,9 @@ _LONGEST_GRADIENT = 1.0
 FAR = 0.002
 # A replica that hardly trains stays where the network was, and hides its error. So each takes _REPLICA_SHARE
 # of the last round's steps up to _ENOUGH_STEPS, and beyond that _LEAST_SHARE.
-REPLICAS, _REPLICA_SHARE, _ENOUGH_STEPS, _LEAST_SHARE = 3, 0.35, 130, 0.08
+_REPLICA_SHARE, _ENOUGH_STEPS, _LEAST_SHARE = 0.35, 130, 0.08
+# Up to _DOUBTFUL_RUNS the error often lies near its check's limit, so twice as many replicas measure it.
+_REPLICAS, _DOUBTFUL_RUNS = 3, 4000
 
 
 def pooled(members: Sequence[Likelihood], theta: Tensor) -> Tensor:
@@ -102,6 +104,10 @@ class Round(LightningModule):
     @property
     def observations(self) -> int:
         return len(self.data.values)
+
+    @property
+    def replica_count(self) -> int:
+        return _REPLICAS * (2 if len(self.state.runs) <= _DOUBTFUL_RUNS else 1) * self.last
 
     @property
     def contested(self) -> bool:
@@ -227,7 +233,7 @@ class Round(LightningModule):
         runs, steps, main = self.state.runs, self.state.steps.copy(), copy.deepcopy(self.likelihood)
         schedule = self.schedules[self.chosen]
         count = round(max(min(_REPLICA_SHARE * schedule.steps, _ENOUGH_STEPS), _LEAST_SHARE * schedule.steps))
-        for _ in range(REPLICAS):
+        for _ in range(self.replica_count):
             likelihood, weights = self.likelihood, self.weights * (torch.randperm(len(runs)) % 2)
             likelihood.load_state_dict(main.state_dict())
             # A series' baseline is from a sample of steps, whose noise the network has learned to undo.

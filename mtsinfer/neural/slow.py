@@ -113,22 +113,21 @@ def train_posterior(current: Round, draws: Draws, work: float, measured: dict[st
     latent = flow.recentre(draws.free, weights)
     dim = latent.shape[1]
     size = affordable_components(weights, dim, _EARLY_COMPONENTS)
-    flow.rebase(fit_mixture(latent, weights, 1, 0))
-    normal, normal_loss = flow.base, test_loss()
     flow.rebase(
         best_mixture(latent, weights) if current.last else fit_mixture(latent, weights, size, _EARLY_EM)
     )
     if not flow.layout["layers"]:
         return
-    loss = test_loss()
-    if current.last and dim >= _MANY_SKEWS and _LEAST_SKEW < normal_loss - loss < _MOST_SKEW * dim:
-        mixture, state = flow.base, copy.deepcopy(flow.state_dict())
-        flow.rebase(normal)
-        yield from train_layers(_SKEW_RATE, patient=True)
-        flow.rebase(best_mixture(flow.recentre(draws.free, weights), weights))
-        if not test_loss() < loss:
-            flow.rebase(mixture)
-            flow.load_state_dict(state)
-    else:
-        # Layers that gain nothing at once over the mixture will not later.
-        yield from train_layers(_RATE, patient=False)
+    if current.last and dim >= _MANY_SKEWS:
+        mixture, state, loss = flow.base, copy.deepcopy(flow.state_dict()), test_loss()
+        flow.rebase(fit_mixture(latent, weights, 1, 0))
+        if _LEAST_SKEW < test_loss() - loss < _MOST_SKEW * dim:
+            yield from train_layers(_SKEW_RATE, patient=True)
+            flow.rebase(best_mixture(flow.recentre(draws.free, weights), weights))
+            if not test_loss() < loss:
+                flow.rebase(mixture)
+                flow.load_state_dict(state)
+            return
+        flow.rebase(mixture)
+    # Layers that gain nothing at once over the mixture will not later.
+    yield from train_layers(_RATE, patient=False)

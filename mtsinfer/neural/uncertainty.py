@@ -20,6 +20,8 @@ _RULED_OUT = 3.0
 # overstates; the last round's move; and N / n, with which n runs near the posterior locate N observations.
 # They were set on the problems of `studies.errors`.
 _SCATTER, _MOVE, _SAMPLING = 0.8, 0.03, 0.5
+# A shift that all replicas share comes partly from their longer training, so its square counts this much.
+_SHARED = 0.4
 # With few runs the round before was trained nearly as well as the last, so the move is more of an error.
 _FEW_MOVE = 0.3
 # A few replicas give each parameter a rough variance, so this share of it is the mean over all parameters.
@@ -102,22 +104,23 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     misfit = _change(scaled[: len(heights)], draws.log_weights).square()
     # What the flow spills between discrete values is corrected afterwards.
     misfit = misfit * support.continuous
-    # Replicas start from one network, so only the members show what depends on the start.
-    scatter, dissent = (
-        torch.stack([_change(scaled[: len(change)], change) for change in changes]).square().mean(0)
-        for changes in (draws.changes, draws.dissents)
+    changes, dissents = (
+        torch.stack([_change(scaled[: len(change)], change) for change in each])
+        for each in (draws.changes, draws.dissents)
     )
+    scatter = changes.var(0) + _SHARED * changes.mean(0).square()
+    # Replicas start from one network, so only the members show what depends on the start.
+    dissent = dissents.square().mean(0)
     move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
     # A simpler model in the network's place is fitted afresh, and owes nothing to the round before.
-    warm = fit.few and not (fit.correction and len(fit.correction.opinions) > 1)
+    warm = fit.few and not (fit.chosen == "plain" or (fit.correction and fit.correction.replaces))
     variance = _SCATTER * scatter[0] + dissent[0] + (_FEW_MOVE if warm else _MOVE) * move + misfit[0]
     variance = variance + _SAMPLING * len(fit.data.values) / max(near, 1)
     variance = variance + (fit.correction.variance if fit.correction else 0)
     # Draws that only the last, untested round has put there count against the spread in full.
     tail = (sd / _supported_sd(theta, _unsupported(fit, free, log_q))).log().clamp(min=0)
-    spread = (scatter[1] + dissent[1] + misfit[1]).sqrt().maximum(2 * tail)
-    pooled = variance.lerp(variance[support.varying].mean(), _POOLED)
-    return Uncertainty(pooled.sqrt() * support.varying, spread.where(support.continuous, 0.0), sd)
+    spread = _pooled_error(scatter[1] + dissent[1] + misfit[1], support.continuous).maximum(2 * tail)
+    return Uncertainty(_pooled_error(variance, support.varying), spread.where(support.continuous, 0.0), sd)
 
 
 @torch.no_grad()
@@ -129,6 +132,10 @@ def doubtful_draws(fit: Round, count: int) -> Tensor | None:
     if not count or not (theta.std(0) > _WIDER * _supported_sd(theta, marked))[prior.support.varying].any():
         return None
     return free[marked][torch.randint(int(marked.sum()), (count,))]
+
+
+def _pooled_error(variances: Tensor, counted: Tensor) -> Tensor:
+    return variances.lerp(variances[counted].mean(), _POOLED).sqrt().where(counted, 0.0)
 
 
 def _unsupported(fit: Round, free: Tensor, log_q: Tensor) -> Tensor:
