@@ -13,12 +13,10 @@ from scipy import stats
 from torch import Tensor
 from torch.nn import functional
 
+from mtsinfer.neural.basis import Basis
 from mtsinfer.neural.correction import Correction, Trial
 from mtsinfer.neural.screening import dependence
 
-# The process is spanned by its values at this many runs. Its length scale is in standard deviations of the
-# runs' θ, times the root of their dimension. Half or twice that made little difference.
-_CENTRES, _LENGTH = 60, 4.0
 # Newton's steps, and those that also refit the smoothness and the dispersion. A mean that is not yet right
 # would pass for noise.
 _ITERATIONS, _SMOOTHING, _DISPERSING = 16, range(2, 13), (8, 10, 12)
@@ -33,36 +31,6 @@ _CHANCE = 2.0
 _LEAST_RUNS, _MOST_RUNS, _MOST_VALUES = 50, 6000, 100_000
 # In nats for all the data: the dependence between the counts that may be ignored.
 _DEPENDENCE = 0.2
-
-
-@dataclass(frozen=True)
-class Basis:
-    """1, the whitened θ, and functions whose standard normal sum has a Matérn 7/2 covariance."""
-
-    mean: Tensor
-    whitening: Tensor
-    centres: Tensor
-    mixing: Tensor
-
-    @classmethod
-    def fit(cls, theta: Tensor) -> Self:
-        mean, dim = theta.mean(0), theta.shape[1]
-        values, vectors = torch.linalg.eigh(theta.T.cov().view(dim, dim))
-        whitening = vectors * values.clamp(min=1e-12).rsqrt()
-        white = (theta - mean) @ whitening
-        chosen, distances = [], white.square().sum(1)
-        for _ in range(_CENTRES):
-            chosen.append(white[distances.argmax()])
-            distances = distances.minimum((white - chosen[-1]).square().sum(1))
-        centres = torch.stack(chosen)
-        values, vectors = torch.linalg.eigh(_matern(centres, centres))
-        return cls(mean, whitening, centres, (vectors * values.rsqrt())[:, values > 1e-10])
-
-    def __call__(self, theta: Tensor) -> Tensor:
-        white = (theta - self.mean) @ self.whitening
-        return torch.cat(
-            [torch.ones_like(white[:, :1]), white, _matern(white, self.centres) @ self.mixing], 1
-        )
 
 
 @dataclass(frozen=True)
@@ -185,9 +153,3 @@ def _dispersed(counts: Tensor, means: Tensor, weights: Tensor, largest: Tensor) 
     excess = excess * (terms.sum(0).abs() > _CHANCE * terms.norm(dim=0))
     sizes = excess.abs().reciprocal().clamp(max=_POISSON)
     return sizes.round().maximum(largest.clamp(min=1)).where(excess < 0, sizes), excess < 0
-
-
-def _matern(left: Tensor, right: Tensor) -> Tensor:
-    squares = left.square().sum(1, True) + right.square().sum(1) - 2 * left @ right.T
-    distance = (7 * squares.clamp(min=1e-24) / left.shape[1]).sqrt() / _LENGTH
-    return (1 + distance * (1 + distance * (2 / 5 + distance / 15))) * (-distance).exp()

@@ -7,6 +7,7 @@ from mtsinfer.flows.mixture import held_out
 from mtsinfer.neural.correction import Correction, Trial
 from mtsinfer.neural.counts import find_counts
 from mtsinfer.neural.delays import find_delays
+from mtsinfer.neural.outliers import find_outliers
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.tilting import find_tilt
 from mtsinfer.sampling.importance import Draws
@@ -33,5 +34,5 @@ def second_opinion(current: Round) -> Correction | None:
 
     parts = runs[~testing], runs[near & ~testing], runs[near & testing]
     trial = Trial(current.likelihood, *parts, depths, draw, current.replica_count)
-    finders = [find_counts, find_delays, *[find_tilt] * current.last]
+    finders = [find_counts, find_delays, find_outliers, *[find_tilt] * current.last]
     return next(filter(None, (find(trial) for find in finders)), None)

@@ -15,6 +15,8 @@ _LEVEL = 0.001
 _SHIFTS, _TOGETHER = 20, 4.0
 # In standard deviations: one wild run must not make a correlation.
 _LARGEST_NOISE = 4.0
+# A missed effect on the spread loses what it says about θ, so a false alarm is allowed this often.
+_SPREAD_LEVEL = 0.02
 
 
 def idle_outputs(runs: Runs) -> Tensor:
@@ -59,6 +61,13 @@ def dependence(noise: Tensor, runs: Runs) -> float:
     views = torch.cat([noise, _standardized(noise.abs())], -1)
     pairs = (views.T @ views / len(views)).triu(1)
     return float(pairs.square().sum() - pairs.count_nonzero() / len(views)) / 2
+
+
+def spread_is_steered(noise: Tensor, runs: Runs) -> bool:
+    """Whether θ changes the size of any column of ``noise``."""
+    basis = torch.linalg.qr(_causes(runs)).Q
+    effects = basis.T @ _scores(noise.abs())
+    return bool(effects.square().sum() > stats.chi2.isf(_SPREAD_LEVEL, effects.numel()))
 
 
 def _causes(runs: Runs) -> Tensor:
