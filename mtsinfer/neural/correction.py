@@ -41,13 +41,8 @@ class Correction:
     variance: float = 0.0
     cost: float = 0.0
 
-    @property
-    def replaces(self) -> bool:
-        """Whether the model stands in for the network, and so has replicas of its own."""
-        return len(self.opinions) > 1
-
     def applied_to(self, log_likelihood: RowWise, replica: int = 0) -> RowWise:
-        opinion = self.opinions[replica % len(self.opinions)]
+        opinion = self.opinions[replica]
 
         def corrected(theta: Tensor) -> Tensor:
             own = log_likelihood(theta)

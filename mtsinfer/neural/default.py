@@ -169,16 +169,20 @@ class DefaultRound(Round):
         draws, power = weighted_draws(self, self.work, cost, self.unsettled)
         yield from train_posterior(self, draws, self.work, {"likelihood_power": power})
 
-    def target_of(self, *members: Likelihood) -> Target:
+    def target_of(self, *members: Likelihood, replica: int = 0) -> Target:
         log_likelihood: RowWise = super().target_of(*members).log_likelihood
         if self.rival is not None:
             log_likelihood = _halfway_to(self.rival, log_likelihood, self.likelihood)
         if self.correction:
-            replica = 1 + self.replicas.index(members[0]) if members[0] in self.replicas else 0
             log_likelihood = self.correction.applied_to(log_likelihood, replica)
         for pooling in self.poolings:
             log_likelihood = pooling.applied_to(log_likelihood, len(self.data.values))
         return Target(self.prior, log_likelihood, self.region)
+
+    def replica_targets(self) -> list[Target]:
+        if not self.replaced:
+            return super().replica_targets()
+        return [self.target_of(self.likelihood, replica=1 + index) for index in range(self.replica_count)]
 
     def unsettled(self, theta: Tensor) -> Tensor:
         """How much the log likelihood changed in the second half of this round's training."""

@@ -106,6 +106,11 @@ class Round(LightningModule):
         return len(self.data.values)
 
     @property
+    def replaced(self) -> bool:
+        """Whether a simpler model stands in for the network. It then has replicas of its own."""
+        return bool(self.correction and len(self.correction.opinions) > 1)
+
+    @property
     def replica_count(self) -> int:
         return _REPLICAS * (2 if len(self.state.runs) <= _DOUBTFUL_RUNS else 1) * self.last
 
@@ -125,6 +130,10 @@ class Round(LightningModule):
     def target_of(self, *members: Likelihood) -> Target:
         """Prior × likelihood."""
         return Target(self.prior, partial(pooled, members))
+
+    def replica_targets(self) -> list[Target]:
+        """What the target might have been with other runs."""
+        return [self.target_of(each) for each in self.replicas]
 
     def log_proposal(self, free: Tensor) -> Tensor:
         """The log density from which the last round's runs were drawn."""
@@ -220,7 +229,7 @@ class Round(LightningModule):
     def training_step(self, index: int) -> None:
         block = next(self._blocks, None)
         if block is None:
-            if self.last:
+            if self.last and not self.replaced:
                 self.replicate()
             self.state.finish_round(self.candidates.state_dict(), self.prior.support)
             self._finished = True

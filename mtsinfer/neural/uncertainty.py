@@ -81,7 +81,7 @@ def weigh(fit: Round, density: Density) -> Weighted:
         members = torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.members])
     own, others = (
         members[0],
-        torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.replicas]),
+        torch.stack([each.log_density(free[:count]) for each in fit.replica_targets()]),
     )
     # A draw that the likelihood all but rules out counts only if a replica lifts it back among the others.
     log_weights = own - log_q[:count]
@@ -112,9 +112,9 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     # Replicas start from one network, so only the members show what depends on the start.
     dissent = dissents.square().mean(0)
     move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
-    # A simpler model in the network's place is fitted afresh, and owes nothing to the round before.
-    warm = fit.few and not (fit.chosen == "plain" or (fit.correction and fit.correction.replaces))
-    variance = _SCATTER * scatter[0] + dissent[0] + (_FEW_MOVE if warm else _MOVE) * move + misfit[0]
+    # The plain likelihood starts afresh, and a model in the network's place owes nothing to the round before.
+    weight = 0.0 if fit.replaced else _FEW_MOVE if fit.few and fit.chosen != "plain" else _MOVE
+    variance = _SCATTER * scatter[0] + dissent[0] + weight * move + misfit[0]
     variance = variance + _SAMPLING * len(fit.data.values) / max(near, 1)
     variance = variance + (fit.correction.variance if fit.correction else 0)
     # Draws that only the last, untested round has put there count against the spread in full.

@@ -71,8 +71,8 @@ class Rung(DefaultRound):
             return PaperRound.slow(self)  # type: ignore[arg-type]
         return super().slow()
 
-    def target_of(self, *members: Likelihood) -> Target:
-        target = super().target_of(*members)
+    def target_of(self, *members: Likelihood, replica: int = 0) -> Target:
+        target = super().target_of(*members, replica=replica)
         return target if "discount" in self.made else dataclasses.replace(target, region=None)
 
     def symmetries(self) -> list[Pooling]:
