@@ -68,4 +68,6 @@ def test_a_posterior_with_a_category_a_constant_and_a_constraint():
 def test_a_likelihood(kind, output, density):
     likelihood = mtsinfer.load(DATA / f"likelihood_{kind}_v1.safetensors")
     assert likelihood.log_prob(output, [0.3]).item() == pytest.approx(density, abs=1e-4)
-    assert likelihood.posterior(output).sample(100).abs().max() < 0.9
+    posterior = likelihood.posterior(output)
+    assert posterior.sample(100).abs().max() < 0.9
+    assert posterior.mc_error.isfinite().all()

@@ -108,7 +108,9 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
         torch.stack([_change(scaled[: len(change)], change) for change in each])
         for each in (draws.changes, draws.dissents)
     )
-    scatter = changes.var(0) + _SHARED * changes.mean(0).square()
+    shared = changes.mean(0).square()
+    # A stored likelihood may have a single replica.
+    scatter = changes.var(0) + _SHARED * shared if len(changes) > 1 else shared
     # Replicas start from one network, so only the members show what depends on the start.
     dissent = dissents.square().mean(0)
     move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
