@@ -116,10 +116,8 @@ def find_outliers(trial: Trial) -> Correction | None:
     if not trial.is_matched(model.log_prob(scaled(tested.theta), tested.outputs[:, kept]) + rounding):
         return None
     # Beyond the farthest run, the widest scale is no guide to the tail.
-    if (
-        model.misses(scaled(trial.draw()), observed[:, None]).square().sum(2).median(1)[0].max()
-        > squares.max()
-    ):
+    observed_squares = model.misses(scaled(trial.draw()), observed[:, None]).square().sum(2)
+    if observed_squares.median(1).values.max() > squares.max():
         return None
     halves = (OutlierModel.fit(theta[half], outputs[half]) for half in trial.halves(len(theta)))
 
