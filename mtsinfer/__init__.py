@@ -23,7 +23,7 @@ _HOMES = {
     "fit_posterior": "api.posterior",
     "load": "api.loading",
     "optimize": "decisions.optimization",
-    "read_observations": "observations",
+    "read_observations": "readers",
     "run_sbc": "api.sbc",
 }
 

@@ -14,9 +14,9 @@ from mtsinfer.neural.plan import LEAST_BUDGET, Stage, told_plan
 from mtsinfer.neural.rounds import Rounds, observed_identity
 from mtsinfer.neural.settings import Neural
 from mtsinfer.neural.state import NeuralState, told_runs
-from mtsinfer.observations.given import context_rows
-from mtsinfer.observations.pairs import read_pairs
 from mtsinfer.priors import as_prior
+from mtsinfer.readers.given import context_rows
+from mtsinfer.readers.pairs import read_pairs
 from mtsinfer.results.posterior import Posterior
 
 KIND, VERSION = "calibration", 2

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtsinfer.data.dataset import Dataset
 from mtsinfer.diagnostics.misspecification import check_outputs
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
 from mtsinfer.differentiable.blocks import RecursionModule, Setup
@@ -17,8 +18,7 @@ from mtsinfer.differentiable.start import find_start
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.fitting.folder import digest
 from mtsinfer.fitting.job import Job
-from mtsinfer.observations.dataset import Dataset
-from mtsinfer.observations.given import Observations
+from mtsinfer.readers.given import Observations
 from mtsinfer.results.record import FitRecord
 from mtsinfer.seeding import seeded
 from mtsinfer.simulators.latent import LatentModel

@@ -16,10 +16,10 @@ from mtsinfer.neural.plan import LEAST_BUDGET
 from mtsinfer.neural.rounds import function_name
 from mtsinfer.neural.settings import Neural
 from mtsinfer.neural.state import NeuralState, told_runs
-from mtsinfer.observations.given import column_names, context_table
-from mtsinfer.observations.pairs import read_pairs
 from mtsinfer.options import configure
 from mtsinfer.priors import Prior, as_prior
+from mtsinfer.readers.given import column_names, context_table
+from mtsinfer.readers.pairs import read_pairs
 from mtsinfer.storage import PathLike
 
 BUDGET = 100_000

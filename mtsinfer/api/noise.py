@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch.distributions import LogNormal
 
+from mtsinfer.data.measurement import KINDS, Measurement
 from mtsinfer.errors import InputError
-from mtsinfer.observations.given import Observations
-from mtsinfer.observations.measurement import KINDS, Measurement
 from mtsinfer.priors import Prior, as_prior
 from mtsinfer.priors.reading import extended
+from mtsinfer.readers.given import Observations
 
 # A size's prior has its median at this share of the data's spread, or of their level for a relative noise,
 # and its central 95% reach 50 times further either way.

@@ -18,9 +18,9 @@ from mtsinfer.cli.expressions import read_constraint
 from mtsinfer.cli.user_code import locate
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.neural.learned import LearnedLikelihood
-from mtsinfer.observations.given import context_rows
-from mtsinfer.observations.shaping import as_table, chosen_table
 from mtsinfer.priors import as_prior
+from mtsinfer.readers.given import context_rows
+from mtsinfer.readers.shaping import as_table, chosen_table
 from mtsinfer.running.external import ExternalProgram
 from mtsinfer.running.runner import Runner
 

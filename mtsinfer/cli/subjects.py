@@ -13,8 +13,8 @@ from mtsinfer.cli import build
 from mtsinfer.cli.jobs.likelihood import learn
 from mtsinfer.cli.messages import describe
 from mtsinfer.errors import InputError
-from mtsinfer.observations.given import Observations, column_names
-from mtsinfer.observations.subjects import split_by
+from mtsinfer.readers.given import Observations, column_names
+from mtsinfer.readers.subjects import split_by
 from mtsinfer.report.folder import write_results
 from mtsinfer.report.subjects import describe_subjects, write_subjects
 from mtsinfer.results.posterior import Posterior

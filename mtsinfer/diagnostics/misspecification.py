@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special, stats
 from torch import Tensor
 
+from mtsinfer.data.dataset import LEAST_STEPS, Dataset
 from mtsinfer.diagnostics.dependence import series_statistics
 from mtsinfer.diagnostics.tails import upper_tail
 from mtsinfer.diagnostics.verdicts import Check
-from mtsinfer.observations.dataset import LEAST_STEPS, Dataset
 
 _NAME, _MEASURE = "misspecification", "predictive tail probability"
 _LEVEL = 0.02

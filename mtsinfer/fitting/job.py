@@ -13,7 +13,7 @@ import torch
 from mtsinfer.errors import CheckWarning, number_above, whole_number
 from mtsinfer.fitting.driver import Driver
 from mtsinfer.fitting.folder import RunFolder, open_run
-from mtsinfer.observations.given import Observations
+from mtsinfer.readers.given import Observations
 from mtsinfer.report.folder import write_results
 from mtsinfer.storage import PathLike
 

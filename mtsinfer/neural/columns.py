@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtsinfer.data.dataset import Dataset
 from mtsinfer.errors import InputError
 from mtsinfer.neural.coding import OutputCoding, nearest
 from mtsinfer.neural.epochs import Epochs
 from mtsinfer.neural.inputs import ParameterCoding
 from mtsinfer.neural.likelihood import CHUNK, Form, Likelihood, Rows, pairs, with_gaps
 from mtsinfer.neural.state import Runs
-from mtsinfer.observations.dataset import Dataset
 
 # Given the mixture of a single column, this many outputs cost as much as one pass through the network.
 _OUTPUTS_PER_PASS = 8

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow, MixtureFlow
 from mtsinfer.flows.mixture import held_out
@@ -22,7 +23,6 @@ from mtsinfer.neural.screening import dependence, idle_outputs
 from mtsinfer.neural.slow import train_posterior, weighted_draws
 from mtsinfer.neural.soap import Soap
 from mtsinfer.neural.symmetry import Pooling, RowWise, find_poolings
-from mtsinfer.observations.dataset import LEAST_STEPS
 from mtsinfer.sampling.importance import Target
 from mtsinfer.sampling.region import Region
 

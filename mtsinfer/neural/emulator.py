@@ -6,6 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from mtsinfer.data.dataset import Dataset
+from mtsinfer.data.measurement import Measurement
 from mtsinfer.errors import InputError
 from mtsinfer.flows.regression import Regression
 from mtsinfer.neural.coding import OutputCoding, nearest
@@ -14,8 +16,6 @@ from mtsinfer.neural.inputs import ContextCoding, ParameterCoding
 from mtsinfer.neural.likelihood import CHUNK, Form, Rows, pairs, with_gaps
 from mtsinfer.neural.scaling import Scaling
 from mtsinfer.neural.state import Runs
-from mtsinfer.observations.dataset import Dataset
-from mtsinfer.observations.measurement import Measurement
 from mtsinfer.priors import Prior
 
 # An output costs this share of what it would in a flow, where each has a pass of its own.

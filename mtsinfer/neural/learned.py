@@ -25,9 +25,9 @@ from mtsinfer.neural.scaling import Scaling
 from mtsinfer.neural.settings import Neural
 from mtsinfer.neural.state import NeuralState, Runs
 from mtsinfer.neural.steps import StepCoding
-from mtsinfer.observations.given import context_rows
 from mtsinfer.priors import Prior, as_prior
 from mtsinfer.priors.support import Levels, Support
+from mtsinfer.readers.given import context_rows
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.sampling.fence import Fence
 from mtsinfer.sampling.stored_prior import StoredPrior, Tables

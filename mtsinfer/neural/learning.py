@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from mtsinfer import storage
+from mtsinfer.data.dataset import Dataset, channel_count
 from mtsinfer.neural.amortized import LearningRound
 from mtsinfer.neural.learned import KIND, VERSION, Layout, LearnedLikelihood
 from mtsinfer.neural.plan import Stage
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.rounds import Rounds
 from mtsinfer.neural.simulating import SimulatingRounds
-from mtsinfer.observations.dataset import Dataset, channel_count
 
 # This many runs stand in for the data: enough to show the outputs' range.
 _EXAMPLES, _MOST_VALUES = 200, 200_000

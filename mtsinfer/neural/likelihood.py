@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mtsinfer.data.dataset import Dataset
 from mtsinfer.flows.maf import Shape
 from mtsinfer.flows.recurrent import Memory
 from mtsinfer.neural.coding import OutputCoding, nearest
 from mtsinfer.neural.epochs import Epochs
 from mtsinfer.neural.inputs import ContextCoding, ParameterCoding
 from mtsinfer.neural.state import Runs
-from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
 
 # Pieces of this many values stay in the processor's cache.

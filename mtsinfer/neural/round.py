@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from mtsinfer.data.dataset import Dataset
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow
@@ -22,7 +23,6 @@ from mtsinfer.neural.emulator import EmulatedLikelihood
 from mtsinfer.neural.likelihood import Likelihood
 from mtsinfer.neural.series import SeriesLikelihood
 from mtsinfer.neural.state import NeuralState, Runs
-from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
 from mtsinfer.sampling.importance import Target
 from mtsinfer.sampling.region import free_log_prior

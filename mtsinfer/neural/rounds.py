@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mtsinfer.data.dataset import LEAST_STEPS, Dataset
+from mtsinfer.data.measurement import Measurement
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.folder import digest
 from mtsinfer.fitting.job import Job
@@ -20,11 +22,9 @@ from mtsinfer.neural.round import Round
 from mtsinfer.neural.settings import PaperNeural
 from mtsinfer.neural.state import NeuralState, Runs
 from mtsinfer.neural.uncertainty import doubtful_draws
-from mtsinfer.observations.dataset import LEAST_STEPS, Dataset
-from mtsinfer.observations.given import Observations
-from mtsinfer.observations.measurement import Measurement
 from mtsinfer.priors import Prior
 from mtsinfer.priors.rejection import kept_draws
+from mtsinfer.readers.given import Observations
 from mtsinfer.seeding import seeded
 from mtsinfer.storage import prefixed
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtsinfer.data.dataset import Dataset
 from mtsinfer.flows.recurrent import Memory
 from mtsinfer.neural.coding import OutputCoding, nearest
 from mtsinfer.neural.epochs import Epochs
@@ -14,7 +15,6 @@ from mtsinfer.neural.inputs import ParameterCoding
 from mtsinfer.neural.likelihood import CHUNK, Form, Likelihood, Rows, with_gaps
 from mtsinfer.neural.state import Runs
 from mtsinfer.neural.steps import StepCoding, gap_covariates
-from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import Prior
 
 # The baseline sees the steps of this many runs, or in the last round of this share, up to _MOST_ROWS.

@@ -10,6 +10,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from mtsinfer import storage
+from mtsinfer.data.dataset import Dataset
+from mtsinfer.data.measurement import Measurement
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.fitting.folder import RunFolder, digest
 from mtsinfer.fitting.job import Job
@@ -17,8 +19,6 @@ from mtsinfer.neural.pacing import Pace
 from mtsinfer.neural.plan import LEAST_BUDGET, Stage, plan
 from mtsinfer.neural.rounds import Inheritance, Rounds, function_name, observed_identity
 from mtsinfer.neural.state import NeuralState, Runs
-from mtsinfer.observations.dataset import Dataset
-from mtsinfer.observations.measurement import Measurement
 from mtsinfer.priors import Prior
 from mtsinfer.results import posterior
 from mtsinfer.running.runner import Runner, Simulations

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mtsinfer.observations.dataset import LEAST_STEPS
+from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.report.canvas import (
     DARK,
     LIGHT,

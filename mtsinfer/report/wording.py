@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.diagnostics.verdicts import Diagnostics, Verdict
-from mtsinfer.observations.dataset import LEAST_STEPS
 from mtsinfer.results.record import FitRecord
 
 if TYPE_CHECKING:

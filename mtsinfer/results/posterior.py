@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from mtsinfer import storage
+from mtsinfer.data.measurement import Measurement
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
 from mtsinfer.errors import CheckWarning, InputError, whole_number
-from mtsinfer.observations.measurement import Measurement
 from mtsinfer.results.evidence import Evidence
 from mtsinfer.results.record import FitRecord
 from mtsinfer.sampling.density import Density
@@ -196,7 +196,7 @@ class Posterior:
             context: the rows of context to take in turn. By default they are the observations' own.
             running: ``batched``, ``summary``, ``workers`` and ``executor``, as for ``fit_posterior``.
         """
-        from mtsinfer.observations.given import context_rows
+        from mtsinfer.readers.given import context_rows
         from mtsinfer.running.runner import Runner
 
         theta, record = self._density.sample(whole_number(n, "n", minimum=1)), self.record

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from mtsinfer.data.dataset import Dataset
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
-from mtsinfer.observations.dataset import Dataset
 from mtsinfer.storage import Stored, prefixed, under
 
 _TENSORS = ("observed", "predictive", "context", "predictive_context")

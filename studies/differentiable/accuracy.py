@@ -15,7 +15,7 @@ from torch.distributions import Uniform
 
 from mtsinfer.api.mle import fit_mle
 from mtsinfer.api.posterior import fit_posterior
-from mtsinfer.observations import read_observations
+from mtsinfer.readers import read_observations
 from mtsinfer.simulators import ScaleMixture
 from studies.benchmark.runs import peak_megabytes
 from studies.differentiable import exact

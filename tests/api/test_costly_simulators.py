@@ -9,10 +9,10 @@ from torch.distributions import Normal, Uniform
 
 import mtsinfer
 from mtsinfer import InputError
+from mtsinfer.data.measurement import KINDS, Measurement
 from mtsinfer.neural import pacing
 from mtsinfer.neural.screening import idle_outputs
 from mtsinfer.neural.state import Runs
-from mtsinfer.observations.measurement import KINDS, Measurement
 
 TIMES = torch.linspace(0, 2, 12).double()
 LAWS = {

@@ -12,9 +12,9 @@ from scipy import stats
 
 from mtsinfer import fit_posterior
 from mtsinfer.cli.groups import description, options
-from mtsinfer.observations import as_observed
-from mtsinfer.observations.given import Observations
 from mtsinfer.priors import as_prior
+from mtsinfer.readers import as_observed
+from mtsinfer.readers.given import Observations
 from mtsinfer.simulators import FoodQueue, Influenza
 from mtsinfer.simulators.queues import paper_observation
 from studies.benchmark.tasks import TASKS

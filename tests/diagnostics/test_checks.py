@@ -6,11 +6,11 @@ import torch
 from scipy import stats
 from torch.distributions import Cauchy, Exponential, LogNormal, Normal, Poisson, Uniform
 
+from mtsinfer.data.dataset import Dataset
 from mtsinfer.diagnostics import misspecification
 from mtsinfer.diagnostics.identifiability import check_identifiability
 from mtsinfer.diagnostics.ranks import shares_below, uniformity
 from mtsinfer.diagnostics.tails import fit_pareto
-from mtsinfer.observations.dataset import Dataset
 from mtsinfer.priors import as_prior
 
 NAMES = ["a", "b", "c"]

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 from mtsinfer.cli import build, deciding
 from mtsinfer.cli.usage import refuse_unknown_settings
 from mtsinfer.decisions import Pilot, Source, allocate_budget, run_pilot
-from mtsinfer.observations import read_observations
+from mtsinfer.readers import read_observations
 from mtsinfer.report.folder import write_summary
 
 _SOURCES = ("data", "simulation")

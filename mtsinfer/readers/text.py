@@ -10,11 +10,11 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import layout, names, spelling, times
-from mtsinfer.observations.account import Account
-from mtsinfer.observations.sheet import Sheet, count_rows
-from mtsinfer.observations.spelling import NUMBER, TEXT
-from mtsinfer.observations.table import Table, require_small
+from mtsinfer.readers import layout, names, spelling, times
+from mtsinfer.readers.account import Account
+from mtsinfer.readers.sheet import Sheet, count_rows
+from mtsinfer.readers.spelling import NUMBER, TEXT
+from mtsinfer.readers.table import Table, require_small
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

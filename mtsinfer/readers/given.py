@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mtsinfer.data.dataset import Dataset, channel_count
 from mtsinfer.errors import InputError
-from mtsinfer.observations.dataset import Dataset, channel_count
-from mtsinfer.observations.shaping import as_observed, as_table, check_observed, matched
-from mtsinfer.observations.table import Table
+from mtsinfer.readers.shaping import as_observed, as_table, check_observed, matched
+from mtsinfer.readers.table import Table
 
 
 class Observations:

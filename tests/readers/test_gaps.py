@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from mtsinfer import InputError, read_observations
-from mtsinfer.observations import as_observed, check_observed
+from mtsinfer.readers import as_observed, check_observed
 
 GAPPY = np.array([[1.5, 2], [np.nan, np.nan], [3, np.nan], [5, 6]])
 WRITERS = {

@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import spelling
-from mtsinfer.observations.account import Account, listed, quoted, span
-from mtsinfer.observations.columns import CellError, Column, Conventions, plain_numbers
-from mtsinfer.observations.names import Names, differ_by_suffix, key
-from mtsinfer.observations.spelling import DATE, DURATION, MISSING, NUMBER, SPOILT, TEXT
+from mtsinfer.readers import spelling
+from mtsinfer.readers.account import Account, listed, quoted, span
+from mtsinfer.readers.columns import CellError, Column, Conventions, plain_numbers
+from mtsinfer.readers.names import Names, differ_by_suffix, key
+from mtsinfer.readers.spelling import DATE, DURATION, MISSING, NUMBER, SPOILT, TEXT
 
 MOST_BYTES = 50 * 10**6
 MOST_VALUES = 5 * 10**6

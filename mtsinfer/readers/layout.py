@@ -5,13 +5,13 @@ import re
 import numpy as np
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import names, spelling
-from mtsinfer.observations.account import quoted
-from mtsinfer.observations.columns import Conventions
-from mtsinfer.observations.headers import find_header
-from mtsinfer.observations.sheet import SAMPLE, Sheet, count_rows, without
-from mtsinfer.observations.spelling import DATE, MISSING, NUMBER, TEXT
-from mtsinfer.observations.table import Table
+from mtsinfer.readers import names, spelling
+from mtsinfer.readers.account import quoted
+from mtsinfer.readers.columns import Conventions
+from mtsinfer.readers.headers import find_header
+from mtsinfer.readers.sheet import SAMPLE, Sheet, count_rows, without
+from mtsinfer.readers.spelling import DATE, MISSING, NUMBER, TEXT
+from mtsinfer.readers.table import Table
 
 _ROW_NAME_HEADERS = re.compile(r"|row[. ]?names?|unnamed: 0|\.\.\.1|index level 0")
 # These name row numbers only if the column counts the rows.

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import spelling
-from mtsinfer.observations.sheet import SAMPLE, Sheet, without
-from mtsinfer.observations.spelling import EMPTY, MISSING, NUMBER, TEXT, VALUES
+from mtsinfer.readers import spelling
+from mtsinfer.readers.sheet import SAMPLE, Sheet, without
+from mtsinfer.readers.spelling import EMPTY, MISSING, NUMBER, TEXT, VALUES
 
 _NAME_IT = "Name the columns with columns= to settle which row is the header"
 

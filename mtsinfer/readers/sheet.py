@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtsinfer.observations import names, spelling
-from mtsinfer.observations.account import Account, quoted, span
-from mtsinfer.observations.spelling import DATE, EMPTY, NUMBER, SPOILT, TEXT, VALUES
+from mtsinfer.readers import names, spelling
+from mtsinfer.readers.account import Account, quoted, span
+from mtsinfer.readers.spelling import DATE, EMPTY, NUMBER, SPOILT, TEXT, VALUES
 
 # The header is looked for in so many rows, and by so many of the wanted names.
 SAMPLE, _MOST_WANTED = 200, 20

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mtsinfer import InputError
-from mtsinfer.observations.pairs import read_pairs
+from mtsinfer.readers.pairs import read_pairs
 
 pytestmark = pytest.mark.filterwarnings("error")
 

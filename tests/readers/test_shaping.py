@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import as_observed, check_observed
-from mtsinfer.observations.shaping import as_table
+from mtsinfer.readers import as_observed, check_observed
+from mtsinfer.readers.shaping import as_table
 
 SERIES = [1.0, 2.0, 6.0]
 

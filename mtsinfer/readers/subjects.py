@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations.shaping import as_columns, as_table, chosen
-from mtsinfer.observations.table import Table
+from mtsinfer.readers.shaping import as_columns, as_table, chosen
+from mtsinfer.readers.table import Table
 
 
 def split_by(

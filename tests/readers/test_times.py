@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as hs
 
 from mtsinfer import InputError, read_observations
-from mtsinfer.observations import check_observed
+from mtsinfer.readers import check_observed
 
 pytestmark = pytest.mark.filterwarnings("error")
 

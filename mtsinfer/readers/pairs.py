@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations.shaping import as_columns, as_table, chosen, matched, require_same_axes
-from mtsinfer.observations.table import Table
+from mtsinfer.readers.shaping import as_columns, as_table, chosen, matched, require_same_axes
+from mtsinfer.readers.table import Table
 
 
 def read_pairs(

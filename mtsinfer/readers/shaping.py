@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import spelling
-from mtsinfer.observations.account import listed
-from mtsinfer.observations.columns import Conventions
-from mtsinfer.observations.formats import read_table
-from mtsinfer.observations.plain import from_frame, from_plain
-from mtsinfer.observations.sheet import SAMPLE
-from mtsinfer.observations.table import Table, from_array
-from mtsinfer.observations.times import SECONDS_IN
-from mtsinfer.observations.totals import is_total, without_totals
+from mtsinfer.readers import spelling
+from mtsinfer.readers.account import listed
+from mtsinfer.readers.columns import Conventions
+from mtsinfer.readers.formats import read_table
+from mtsinfer.readers.plain import from_frame, from_plain
+from mtsinfer.readers.sheet import SAMPLE
+from mtsinfer.readers.table import Table, from_array
+from mtsinfer.readers.times import SECONDS_IN
+from mtsinfer.readers.totals import is_total, without_totals
 from mtsinfer.running.calling import without_tensors
 from mtsinfer.running.summary import Summary
 from mtsinfer.seeding import seeded

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import text
-from mtsinfer.observations.plain import from_frame, from_plain, parse_json
-from mtsinfer.observations.table import MOST_BYTES, Table, from_array, require_few_bytes, require_small
-from mtsinfer.observations.workbooks import read_workbook
+from mtsinfer.readers import text
+from mtsinfer.readers.plain import from_frame, from_plain, parse_json
+from mtsinfer.readers.table import MOST_BYTES, Table, from_array, require_few_bytes, require_small
+from mtsinfer.readers.workbooks import read_workbook
 from mtsinfer.storage import PathLike
 
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as hs
 
 from mtsinfer import InputError
-from mtsinfer.observations.shaping import chosen_table
+from mtsinfer.readers.shaping import chosen_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -1,7 +1,7 @@
 import pytest
 
 from mtsinfer import InputError
-from mtsinfer.observations.subjects import split_by
+from mtsinfer.readers.subjects import split_by
 
 
 def split(tmp_path, text):

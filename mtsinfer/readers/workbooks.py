@@ -12,11 +12,11 @@ import numpy as np
 from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import layout, spelling
-from mtsinfer.observations.account import Account, listed
-from mtsinfer.observations.sheet import Sheet
-from mtsinfer.observations.spelling import DURATION, NUMBER
-from mtsinfer.observations.table import MOST_BYTES, Table, require_few_bytes, require_small
+from mtsinfer.readers import layout, spelling
+from mtsinfer.readers.account import Account, listed
+from mtsinfer.readers.sheet import Sheet
+from mtsinfer.readers.spelling import DURATION, NUMBER
+from mtsinfer.readers.table import MOST_BYTES, Table, require_few_bytes, require_small
 
 # A workbook's XML spends about 40 bytes on a cell.
 _MOST_UNPACKED_BYTES = 4 * MOST_BYTES

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mtsinfer.observations import spelling, times
-from mtsinfer.observations.spelling import DATE, DURATION, NUMBER
+from mtsinfer.readers import spelling, times
+from mtsinfer.readers.spelling import DATE, DURATION, NUMBER
 
 # The rows of the other columns that are looked at, for their decimal mark and their kind.
 _SAMPLE = 200

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mtsinfer.observations.measurement import Measurement
+from mtsinfer.data.measurement import Measurement
 
 # Fewer steps than this are not read as a series.
 LEAST_STEPS = 16

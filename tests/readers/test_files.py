@@ -259,7 +259,7 @@ def test_size_limits(tmp_path, read, monkeypatch):
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", bytes(2000))
-    monkeypatch.setattr("mtsinfer.observations.workbooks._MOST_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("mtsinfer.readers.workbooks._MOST_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match=r"Unpacked.*too large"):
         read(content.getvalue())
 

@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import spelling
-from mtsinfer.observations.account import quoted, span
-from mtsinfer.observations.columns import CellError
-from mtsinfer.observations.spelling import DATE, DURATION, MISSING, NUMBER, TEXT
-from mtsinfer.observations.table import Table
+from mtsinfer.readers import spelling
+from mtsinfer.readers.account import quoted, span
+from mtsinfer.readers.columns import CellError
+from mtsinfer.readers.spelling import DATE, DURATION, MISSING, NUMBER, TEXT
+from mtsinfer.readers.table import Table
 
 _SURE = re.compile(r"(grand )?totals?:?|sum:?|average:?", re.IGNORECASE)
 # These words only spare a warning, or add one where the arithmetic fails. A total needs none of them.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtsinfer.observations import times
+from mtsinfer.readers import times
 
 # The kinds of cell. SPOILT is meant as a number, but is none: "<5".
 EMPTY, MISSING, NUMBER, DURATION, DATE, SPOILT, TEXT = range(7)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mtsinfer.errors import InputError
-from mtsinfer.observations import layout, spelling
-from mtsinfer.observations.account import Account, quoted
-from mtsinfer.observations.table import Table, from_array, require_small
+from mtsinfer.readers import layout, spelling
+from mtsinfer.readers.account import Account, quoted
+from mtsinfer.readers.table import Table, from_array, require_small
 
 
 def from_frame(frame: pd.DataFrame, source: str, account: Account | None = None) -> Table:
