@@ -1,4 +1,4 @@
-"""The two promises to users: a program written against the release runs, and its files open."""
+"""The two promises to users: a program written against a release runs, and its files open."""
 
 import hashlib
 import os
@@ -31,9 +31,10 @@ VERSION_1 = {
 
 
 @pytest.mark.slow
-def test_a_program_written_from_the_released_manual_runs(tmp_path):
+@pytest.mark.parametrize("program", ["released_program.py", "second_release/program.py"])
+def test_a_program_written_from_a_released_manual_runs(program, tmp_path):
     environment = {**os.environ, "PYTHONPATH": str(Path(mtsinfer.__file__).parents[1])}
-    command = [sys.executable, DATA / "released_program.py"]
+    command = [sys.executable, DATA / program]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
@@ -45,6 +46,13 @@ def test_a_version_1_file_is_as_released_and_opens(name):
     assert hashlib.sha256(path.read_bytes()).hexdigest().startswith(VERSION_1[name])
     kinds = ("posterior", "estimate", "calibration", "run", "checkpoint", "simulations")
     assert storage.read(path, dict.fromkeys(kinds, 1)).version == 1
+
+
+def test_the_second_releases_files_are_as_released():
+    """What they must still answer is in test_stored_formats.py."""
+    paths = sorted((DATA / "second_release").rglob("*.safetensors"))
+    content = b"".join(path.read_bytes() for path in paths)
+    assert hashlib.sha256(content).hexdigest().startswith("6ec8ebf3b6c4")
 
 
 @pytest.mark.parametrize("kind", ["posterior", "estimate"])

@@ -1,17 +1,26 @@
 """A file of each format's later versions opens whole. The first release's are tested with its program."""
 
+import json
 import math
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from safetensors.numpy import load_file
 from torch.distributions import Normal
 
 import mtsinfer
+from tests.data.second_release import calls
 
 DATA = Path(__file__).parent / "data"
-PRIOR, OBSERVED, DOSES = {"slope": Normal(0.0, 1.0)}, [0.9, -1.1, float("nan"), 2.0], [1.0, -2.0, 0.5, 3.0]
+ANSWERS = json.loads((calls.HERE / "answers.json").read_text(encoding="utf-8"))
+PRIOR = {"slope": Normal(0.0, 1.0)}
+OBSERVED = [0.9, -1.1, float("nan"), 2.0]
+DOSES = [1.0, -2.0, 0.5, 3.0]
+# A posterior's moments are fitted to weighted draws, of which at least this many count.
+EFFECTIVE_DRAWS = 1000
 
 
 def respond(theta, context):
@@ -36,7 +45,8 @@ def test_a_calibration():
         DATA / "calibration_v2.safetensors", PRIOR, OBSERVED, context=DOSES
     )
     theta, context = calibration.ask(500)
-    assert theta.mean() > 0.3
+    # The prior's mean is 0, and the exact posterior's is 9.1 / 15 with a standard deviation of 15^(-1/2).
+    assert theta.mean().item() == pytest.approx(9.1 / 15, abs=15**-0.5)
     # No run is spent on the dose whose response is missing.
     assert set(context.flatten().tolist()) == {1.0, -2.0, 3.0}
 
@@ -61,6 +71,19 @@ def test_a_posterior_with_a_category_a_constant_and_a_constraint():
     assert list(posterior.probabilities()["kind"].index) == ["a", "b"]
 
 
+def moments(grid, log_density):
+    weights = log_density.double().softmax(0)
+    mean = weights @ grid.double()
+    return mean.item(), (weights @ (grid.double() - mean) ** 2).sqrt().item()
+
+
+def assert_has_moments(posterior, mean, sd):
+    """Of the first parameter, within four standard errors."""
+    row, error = posterior.summary().iloc[0], sd / math.sqrt(EFFECTIVE_DRAWS)
+    assert row["mean"] == pytest.approx(mean, abs=4 * error)
+    assert row["sd"] == pytest.approx(sd, abs=4 * error / math.sqrt(2))
+
+
 @pytest.mark.parametrize(
     ("kind", "output", "density"),
     [("columns", [2, 0.1], -2.749164), ("series", torch.arange(16.0).sin(), -17.908184)],
@@ -68,6 +91,124 @@ def test_a_posterior_with_a_category_a_constant_and_a_constraint():
 def test_a_likelihood(kind, output, density):
     likelihood = mtsinfer.load(DATA / f"likelihood_{kind}_v1.safetensors")
     assert likelihood.log_prob(output, [0.3]).item() == pytest.approx(density, abs=1e-4)
+    grid = torch.linspace(-0.899, 0.899, 300)  # The prior is flat from -0.9 to 0.9.
     posterior = likelihood.posterior(output)
-    assert posterior.sample(100).abs().max() < 0.9
+    assert_has_moments(posterior, *moments(grid, likelihood.log_prob(output, grid)))
     assert posterior.mc_error.isfinite().all()
+
+
+def stored_likelihood(name):
+    return mtsinfer.load(calls.HERE / f"likelihood_{name}.safetensors")
+
+
+@pytest.mark.parametrize("name", calls.LIKELIHOODS)
+def test_a_likelihood_keeps_its_densities_also_when_saved_again(name, tmp_path):
+    _, question = calls.LIKELIHOODS[name]
+    likelihood = stored_likelihood(name)
+    likelihood.save(tmp_path / "again.safetensors")
+    for each in (likelihood, mtsinfer.load(tmp_path / "again.safetensors")):
+        assert each.log_prob(*question).tolist() == pytest.approx(ANSWERS[name], abs=1e-3)
+
+
+def test_a_likelihood_draws_from_its_own_density():
+    likelihood, theta, dose = stored_likelihood("with_context"), [[0.5, 1]], [[2.0]]
+    outputs = torch.cartesian_prod(torch.linspace(-5, 8, 131), torch.arange(15.0))
+    draws = likelihood.sample(theta * 2000, dose)
+    for column, values in zip(outputs.T, draws.T, strict=True):
+        mean, sd = moments(column, likelihood.log_prob(outputs, theta, dose))
+        assert values.mean().item() == pytest.approx(mean, abs=4 * sd / math.sqrt(len(values)))
+
+
+@pytest.mark.slow
+def test_a_likelihood_with_a_context_a_category_and_failures_gives_its_posterior():
+    likelihood, observed = stored_likelihood("with_context"), calls.observed_with_context()
+    grid = torch.cartesian_prod(torch.linspace(-1.99, 1.99, 200), torch.arange(3.0))
+    rows = zip(observed, calls.DOSES, strict=True)
+    log_density = sum(likelihood.log_prob(row, grid, dose[None]) for row, dose in rows)
+    assert_has_moments(likelihood.posterior(observed, context=calls.DOSES), *moments(grid[:, 0], log_density))
+
+
+@pytest.mark.slow
+def test_a_likelihood_of_a_driven_series_gives_its_posterior():
+    likelihood, series = stored_likelihood("series"), calls.observed_series()
+    grid = torch.linspace(-0.799, 0.799, 200)
+    expected = moments(grid, likelihood.log_prob(series, grid, calls.DRIVES[:1]))
+    assert_has_moments(likelihood.posterior(series, context=calls.DRIVES[0]), *expected)
+
+
+@pytest.mark.slow
+def test_a_likelihood_keeps_its_summary_and_its_constraint():
+    likelihood = stored_likelihood("pooled")
+    with pytest.raises(mtsinfer.InputError, match="summary"):
+        likelihood.posterior(calls.observed_waits())
+    # These waits come from a delay and a scale that add up to more than the constraint allows.
+    long_waits = calls.waits(np.array([[1.9, 2.6]] * 3), np.random.default_rng(0))
+    totals = likelihood.posterior(long_waits, summary=calls.moments).sample((1000,)).sum(1)
+    assert 3.9 < totals.max() < 4
+
+
+@pytest.mark.slow
+def test_a_likelihood_answers_for_data_with_gaps():
+    observed = calls.observed_with_context()
+    observed[:3, 0] = np.nan
+    posterior = stored_likelihood("with_context").posterior(observed, context=calls.DOSES, missing="ignore")
+    slope, site = torch.cartesian_prod(torch.linspace(-2, 2, 401), torch.arange(3.0)).T[..., None]
+    levels, counts = torch.from_numpy(observed).T
+    exact = (
+        Normal(slope * calls.DOSES[3:, 0] + 0.5 * site, 1.0).log_prob(levels[3:]).sum(1)
+        + torch.distributions.Poisson(2 + site).log_prob(counts).sum(1)
+        + len(observed) * torch.log1p(-0.5 * (slope[:, 0] > 1))
+    )
+    mean, sd = moments(slope[:, 0], exact)
+    # N observations and n runs leave an error of about √(N / n) standard deviations; a site has 500 runs.
+    assert posterior.mean[0].item() == pytest.approx(mean, abs=4 * sd * math.sqrt(len(observed) / 500))
+
+
+@pytest.mark.parametrize("name", ["fit_series_with_gaps", "fit_with_noise", "nested_scale"])
+def test_a_posterior_keeps_its_density(name):
+    posterior, answer = mtsinfer.load(calls.HERE / name / "posterior.safetensors"), ANSWERS[name]
+    assert posterior.log_prob(answer["point"]).item() == pytest.approx(answer["log_prob"], abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("fit", [calls.fit_series_with_gaps, calls.fit_with_noise, calls.learn_in_a_folder])
+def test_a_neural_run_is_extended_and_keeps_its_runs(fit, tmp_path):
+    folder = shutil.copytree(calls.HERE / fit.__name__, tmp_path / "run")
+    (first_budget,) = fit.__defaults__
+    fit(budget=first_budget + 150, output_dir=folder, resume=True)
+
+    def rows(run):
+        return sum(len(load_file(path)["theta"]) for path in run.glob("simulations/*/*.safetensors"))
+
+    assert 0 < rows(folder) - rows(calls.HERE / fit.__name__) <= 150
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("fit", [calls.estimate_scale, calls.nested_scale])
+def test_a_differentiable_run_is_extended_from_its_checkpoint(fit, tmp_path):
+    folder = shutil.copytree(calls.HERE / fit.__name__, tmp_path / "run")
+    before = load_file(folder / "checkpoint.safetensors")["history"]
+    fit(budget=12_000, output_dir=folder, resume=True)
+    after = load_file(folder / "checkpoint.safetensors")["history"]
+    assert len(after) > len(before)
+    assert np.array_equal(after[: len(before)], before)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("decide", calls.DECISIONS)
+def test_a_search_is_resumed_from_its_stored_runs(decide, tmp_path, monkeypatch):
+    monkeypatch.setattr("mtsinfer.report.decision.write_report", lambda decision, path: None)
+    folder = shutil.copytree(calls.HERE / decide.__name__, tmp_path / "run")
+    stored, (cost,), rows = mtsinfer.load(folder / "decision.safetensors"), decide.__defaults__, []
+
+    def counted(x, *theta, **level):
+        rows.append(len(x))
+        return cost(x, *theta, **level)
+
+    resumed = decide(counted, output_dir=folder, resume=True)
+    assert (resumed.x.tolist(), resumed.cost) == (stored.x.tolist(), stored.cost)
+    assert (resumed.failures, resumed.runs) == (stored.failures, stored.runs)
+    # Only the first few runs are made again, to see that the cost is the same.
+    assert sum(rows) < 0.05 * stored.runs
