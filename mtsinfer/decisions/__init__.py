@@ -2,11 +2,11 @@
 
 from mtsinfer.approximation.multilevel import Multilevel, antithetic
 from mtsinfer.approximation.sample_sizes import SampleSizes, efficient_rates
-from mtsinfer.decisions.allocation import Allocation, Source, allocate_budget
-from mtsinfer.decisions.costs import Levels
-from mtsinfer.decisions.forecasting import Forecast, forecast
+from mtsinfer.decisions.allocation.pilots import Pilot, run_pilot
+from mtsinfer.decisions.allocation.splitting import Allocation, Source, allocate_budget
+from mtsinfer.decisions.cost.levels import Levels
+from mtsinfer.decisions.forecasting.forecast import Forecast, forecast
 from mtsinfer.decisions.optimization import optimize
-from mtsinfer.decisions.pilots import Pilot, run_pilot
 from mtsinfer.results.decision import Decision
 
 __all__ = [

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mtsinfer.decisions.costs import SimulatedCost
+from mtsinfer.decisions.cost.simulated import SimulatedCost
 from mtsinfer.errors import InputError
 
 _FEWEST_RUNS = 4

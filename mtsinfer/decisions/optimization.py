@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from mtsinfer.decisions import assessment, checks, deciding, intervals
-from mtsinfer.decisions.basins import TrustRegion
-from mtsinfer.decisions.costs import Levels, SimulatedCost, theta_sampler
-from mtsinfer.decisions.journal import Journal
-from mtsinfer.decisions.paper import PaperDifferences, PaperMultilevel, PaperPathwise
+from mtsinfer.decisions import assessment, checks, intervals
+from mtsinfer.decisions.cost.calling import Cost
+from mtsinfer.decisions.cost.checkpoints import CheckpointedRuns
+from mtsinfer.decisions.cost.draws import theta_sampler
+from mtsinfer.decisions.cost.levels import Levels
+from mtsinfer.decisions.cost.simulated import SimulatedCost
+from mtsinfer.decisions.gradient.paper import PaperDifferences, PaperMultilevel, PaperPathwise
+from mtsinfer.decisions.gradient.recursions import Differences, FixedStep, KieferWolfowitz, Pathwise
+from mtsinfer.decisions.method import Answer, Method
 from mtsinfer.decisions.question import Question, as_question
-from mtsinfer.decisions.searches import Differences, FixedStep, KieferWolfowitz, Pathwise
 from mtsinfer.decisions.space import Problem, Space
-from mtsinfer.decisions.surfaces import ALL_PAIRS
+from mtsinfer.decisions.surface.stages import TrustRegion
+from mtsinfer.decisions.surface.surfaces import ALL_PAIRS
 from mtsinfer.diagnostics.verdicts import Diagnostics
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.fitting.folder import digest, open_run
@@ -25,10 +29,9 @@ from mtsinfer.options import configure
 from mtsinfer.report.decision import write_results
 from mtsinfer.results.decision import Decision
 from mtsinfer.running.executors import open_executor
+from mtsinfer.running.replay import Replay
 from mtsinfer.seeding import derive_seed, seeded
 from mtsinfer.storage import PathLike
-
-Method = TrustRegion | Differences | PaperPathwise
 
 METHODS: dict[str, Method] = {
     "trust_region": TrustRegion(),
@@ -83,8 +86,8 @@ def optimize(
 
     Args:
         cost: maps decisions ``(B, d)`` to costs ``(B,)``, one independent run for each row; with m limits to
-            ``(B, 1 + m)``. Runs share their random numbers where these come from the global state of torch,
-            NumPy or ``random``. A run fails by raising an exception or by returning NaN or infinity.
+            ``(B, 1 + m)`` or a dict of columns. Like any simulator it may take its arguments by name, and
+            ``rng``. A run fails by raising an exception or by returning NaN or infinity.
         bounds: (lower, upper), each ``(d,)`` and finite, or a dict of (lower, upper) by name.
         simplex: in place of ``bounds``, the number of non-negative shares that sum to one.
         integer: the positions or names of the coordinates that are whole numbers.
@@ -105,42 +108,46 @@ def optimize(
         resume: go on with the search in ``output_dir``, if there is one.
         progress: whether to show a bar; None shows it on a terminal only.
     """
-    question = as_question(bounds, simplex, integer, limits, start, alternatives)
-    levels = levels if levels is None or isinstance(levels, Levels) else Levels(levels)
-    name, settings = _choose_method(method, options, levels, question)
-    budget, seed = whole_number(budget, "budget", minimum=1), whole_number(seed, "seed")
+    question = as_question(bounds, simplex, integer, limits, start, alternatives, levels)
+    name, chosen = _choose_method(method, options, question)
+    budget = whole_number(budget, "budget", minimum=1)
+    seed = whole_number(seed, "seed")
     confidence = intervals.as_confidence(confidence)
-    described = {"method": name, "options": settings, **question.describe(), "levels": levels}
-    described |= {"budget": budget, "seed": seed, "confidence": confidence, "batched": bool(batched)}
-    described = json.loads(json.dumps(described, default=_plain))
+    settings = {"method": name, "options": chosen, **question.describe()}
+    settings |= {"budget": budget, "seed": seed, "confidence": confidence, "batched": bool(batched)}
+    settings = json.loads(json.dumps(settings, default=_plain))
     with seeded(seed, "identity"):
         draws = theta_sampler(posterior)(_TELLING_DRAWS)
-    identity = described | {"posterior": None if draws is None else digest(draws)}
+    identity = settings | {"posterior": None if draws is None else digest(draws)}
+    stated = Cost(
+        function=cost,
+        batched=batched,
+        names=question.names,
+        parameter_names=None if posterior is None else getattr(posterior, "names", ()),
+        limits=list(question.limits),
+        paired=chosen.paired,
+    )
     hidden = None if progress is None else not progress
     with (
         open_executor(workers, executor) as pool,
         open_run(output_dir, identity, budget, resume) as folder,
+        Replay(folder.store, pool) as replay,
         tqdm(
             total=budget, unit="run", unit_scale=True, disable=hidden, leave=False, dynamic_ncols=True
         ) as bar,
         seeded(seed, "optimize"),
     ):
-        journal, paired = Journal(folder), settings.estimator != "l_sgd"
-        simulated = SimulatedCost(
-            cost, posterior, levels, paired, batched, pool, len(question.limits), journal, bar.update
+        checkpointed = CheckpointedRuns(folder.load_checkpoint())
+        problem = Problem(
+            cost=SimulatedCost(stated, posterior, question.levels, replay, checkpointed, bar.update),
+            space=Space(question.region, question.whole),
+            limits=np.array(list(question.limits.values())),
+            rng=np.random.default_rng(derive_seed(seed, "design")),
         )
-        space, rng = (
-            Space(question.region, question.whole),
-            np.random.default_rng(derive_seed(seed, "design")),
-        )
-        problem = Problem(simulated, space, np.array(list(question.limits.values())), rng)
-        try:
-            decision = _decide(settings, problem, question, described, informed=draws is not None)
-        finally:
-            # A cost that never worked leaves no run behind that would stand in the way of the mended one.
-            if simulated.failures.total() < simulated.runs:
-                journal.save()
+        answer = chosen.decide(problem, question, budget, confidence)
+        decision = _assessed(answer, problem.cost, question.names, settings)
         if folder.path is not None:
+            replay.save()
             write_results(decision, folder.path)
     for check in decision.diagnostics.values():
         if not check.ok:
@@ -149,48 +156,43 @@ def optimize(
 
 
 def _choose_method(
-    name: str | None, options: Mapping[str, Any] | None, levels: Levels | None, question: Question
+    name: str | None, options: Mapping[str, Any] | None, question: Question
 ) -> tuple[str, Method]:
-    if name is None:
-        gradient_options = {field.name for field in dataclasses.fields(Differences)} & set(options or {})
-        # Gradients can climb through the levels, and need no cross terms, of which a long decision has too
-        # many.
-        suits = levels is not None or len(question.names) > ALL_PAIRS
-        by_gradients = gradient_options or (suits and not options and not question.needs_the_default)
-        name = "finite_difference" if by_gradients else "trust_region"
-    settings = configure(METHODS, name, options)
-    if question.needs_the_default and not isinstance(settings, TrustRegion):
-        raise InputError(f"The method {name!r} takes no integer, limits or alternatives. Use 'trust_region'.")
-    if settings.estimator != "l_sgd" and levels is None:
-        raise InputError(
-            f"The estimator {settings.estimator!r} needs a cost with levels. Give levels=TOP_LEVEL."
-        )
-    return name, settings
+    name = _default_method(options, question) if name is None else name
+    method = configure(METHODS, name, options)
+    if objection := method.objection(question):
+        raise InputError(f"The method {name!r} {objection}")
+    return name, method
 
 
-def _decide(
-    method: Method, problem: Problem, question: Question, settings: dict[str, Any], informed: bool
-) -> Decision:
-    cost, budget, confidence = problem.cost, settings["budget"], settings["confidence"]
-    if isinstance(method, TrustRegion):
-        answer, counts = deciding.by_surfaces(method, problem, question, budget, confidence, informed)
-    else:
-        answer, counts = deciding.by_gradients(method, problem, question, budget)
-    mean, variances, successes = assessment.assess(cost, answer.x, counts)
+def _default_method(options: Mapping[str, Any] | None, question: Question) -> str:
+    differences = METHODS["finite_difference"]
+    if options:
+        return "finite_difference" if vars(differences).keys() & set(options) else "trust_region"
+    # Gradients can climb through the levels, and need no cross terms, of which a long decision has too many.
+    suits = question.levels is not None or len(question.names) > ALL_PAIRS
+    return "finite_difference" if suits and not differences.objection(question) else "trust_region"
+
+
+def _assessed(answer: Answer, cost: SimulatedCost, names: list[str], settings: dict[str, Any]) -> Decision:
+    """The ``answer`` with its cost, from runs that had no part in choosing it."""
+    mean, variances, successes = assessment.assess(cost, answer.x, answer.runs_left)
     cost.require_a_success()
-    failed = checks.check_failures(cost.failures, cost.runs, 1 - int(successes.sum()) / sum(counts.values()))
+    failed_share = 1 - int(successes.sum()) / sum(answer.runs_left.values())
     information, information_stderr = answer.information or (None, None)
     return Decision(
         x=answer.x,
         cost=mean,
         stderr=float(variances.sum().sqrt()),
-        interval=intervals.interval(mean, variances, successes, confidence),
-        confidence=confidence,
+        interval=intervals.interval(mean, variances, successes, settings["confidence"]),
+        confidence=settings["confidence"],
         spent=cost.spent,
         path=answer.path,
         work=answer.work,
-        diagnostics=Diagnostics([*answer.checks, failed]),
-        names=question.names,
+        diagnostics=Diagnostics(
+            [*answer.checks, checks.check_failures(cost.failures, cost.runs, failed_share)]
+        ),
+        names=names,
         limits=answer.limits,
         alternatives=answer.alternatives,
         value_of_information=information,
@@ -203,7 +205,7 @@ def _decide(
 
 
 def _plain(value: Any) -> Any:
-    """What JSON cannot write by itself: a method, its sample sizes, the levels, or a NumPy number."""
+    """What JSON cannot write by itself: a method, its sample sizes, or a NumPy number."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return dataclasses.asdict(value)
     return value.tolist() if hasattr(value, "tolist") else repr(value)

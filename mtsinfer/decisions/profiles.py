@@ -6,6 +6,8 @@ from torch import Tensor
 
 from mtsinfer.decisions.space import Problem, distinct, mean_of_successes
 
+# The share of a search's budget that the profiles get.
+PROFILES_SHARE = 0.04
 # Shares of the way from the decision to either bound: for a budget that is ample, fair and small.
 _STOPS = ((0.03, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0), (0.1, 0.4, 1.0), (0.3, 1.0), (1.0,))
 # More stops are worth having once each gets this many runs.

@@ -1,7 +1,7 @@
 """What ``optimize`` is asked: the region, whole numbers, the limits and the alternatives, checked once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer.approximation.projections import as_vector
+from mtsinfer.decisions.cost.levels import Levels
 from mtsinfer.decisions.regions import BoxRegion, Region, SimplexRegion
 from mtsinfer.errors import InputError
 
@@ -28,6 +29,7 @@ class Question:
     start: where the search begins; ``given_start`` says whether the user chose it.
     alternatives: the user's own decisions to compare, ``(n, d)``.
     searches: False where the decision is to be one of ``alternatives``.
+    levels: the cost's resolutions, if it has any.
     """
 
     region: Region
@@ -38,10 +40,7 @@ class Question:
     given_start: bool
     alternatives: Tensor
     searches: bool
-
-    @property
-    def needs_the_default(self) -> bool:
-        return bool(self.whole.any() or self.limits or len(self.alternatives))
+    levels: Levels | None
 
     def describe(self) -> dict[str, Any]:
         """As plain JSON values."""
@@ -53,11 +52,12 @@ class Question:
             "limits": list(self.limits.values()),
             "start": self.start.tolist() if self.given_start else None,
             "alternatives": self.alternatives.tolist(),
+            "levels": self.levels and asdict(self.levels),
         }
 
 
 def as_question(
-    bounds: Any, simplex: Any, integer: Any, limits: Any, start: Any, alternatives: Any
+    bounds: Any, simplex: Any, integer: Any, limits: Any, start: Any, alternatives: Any, levels: Any
 ) -> Question:
     listed = None if alternatives is None else _as_alternatives(alternatives)
     searches = listed is None or bounds is not None or simplex is not None
@@ -83,7 +83,17 @@ def as_question(
         [] if listed is None else [_as_point(row, "An alternative", region, whole, names) for row in listed]
     )
     others = torch.stack(rows) if rows else first.new_empty(0, len(names))
-    return Question(region, names, whole, _as_limits(limits), first, start is not None, others, searches)
+    return Question(
+        region=region,
+        names=names,
+        whole=whole,
+        limits=_as_limits(limits),
+        start=first,
+        given_start=start is not None,
+        alternatives=others,
+        searches=searches,
+        levels=levels if levels is None or isinstance(levels, Levels) else Levels(levels),
+    )
 
 
 def _as_box(bounds: Any) -> BoxRegion:

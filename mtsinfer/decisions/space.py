@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from scipy.stats import qmc
 from torch import Tensor
 
-from mtsinfer.decisions.costs import SimulatedCost
+from mtsinfer.decisions.cost.simulated import SimulatedCost
 from mtsinfer.decisions.regions import Region, SimplexRegion
 
 # Sweeps over the bounds that bring a point inside before it is cut off.

@@ -2,8 +2,8 @@
 
 import errno
 import subprocess
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,10 @@ from mtsinfer.running.summary import Summary
 
 # A run's status is 0 for success, or one more than the index of its cause.
 CAUSES = ("nan", "infinity", "exception", "timeout")
-_NAN, _INFINITY, EXCEPTION, _TIMEOUT = range(1, 5)
+NAN, _INFINITY, EXCEPTION, _TIMEOUT = range(1, 5)
 OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# An exception's message may hold a whole array.
+_LONGEST_MESSAGE = 300
 
 Outcome = np.ndarray | BaseException
 
@@ -52,6 +54,7 @@ class Chunk:
     context: ``(m, c)``, or None.
     output_names: the names that the simulator returned.
     used_seed: whether the runs drew from a stream that was seeded for them.
+    raised: the exception of each run that raised one, in the order of the rows.
     marks: see :meth:`Streams.marks`. They are not stored.
     echo: see :mod:`mtsinfer.running.copies`. It is not stored.
     """
@@ -65,12 +68,44 @@ class Chunk:
     context: np.ndarray | None = None
     output_names: tuple[str, ...] | None = None
     used_seed: bool = False
+    raised: list[str] = field(default_factory=list)
     marks: list[str] = field(default_factory=list)
     echo: Any = None
 
     @property
     def any_success(self) -> bool:
         return bool((self.status == 0).any())
+
+    def rows(self, start: int, stop: int) -> "Chunk":
+        """Some of the runs. What describes the chunk as a whole stays as it is."""
+        first, last = (int((self.status[:end] >= EXCEPTION).sum()) for end in (start, stop))
+        return replace(
+            self,
+            theta=self.theta[start:stop],
+            outputs=self.outputs[start:stop],
+            status=self.status[start:stop],
+            context=None if self.context is None else self.context[start:stop],
+            raised=self.raised[first:last],
+        )
+
+    def table(self, width: int) -> np.ndarray:
+        """The outputs as ``(m, width)``, also where all runs failed."""
+        return self.outputs if self.any_success else np.full((len(self.status), width), np.nan)
+
+
+def joined(chunks: Sequence[Chunk]) -> Chunk:
+    """The runs of one simulator's ``chunks``, one after the other."""
+    model = next((chunk for chunk in chunks if chunk.any_success), chunks[0])
+    contexts = [chunk.context for chunk in chunks if chunk.context is not None]
+    return replace(
+        model,
+        theta=np.concatenate([chunk.theta for chunk in chunks]),
+        outputs=np.concatenate([chunk.table(model.outputs.shape[1]) for chunk in chunks]),
+        status=np.concatenate([chunk.status for chunk in chunks]),
+        error=next((chunk.error for chunk in chunks if chunk.error), None),
+        context=np.concatenate(contexts) if contexts else None,
+        raised=[message for chunk in chunks for message in chunk.raised],
+    )
 
 
 def build_chunk(inputs: Inputs, outcomes: Any, summary: Callable[..., Any] | None, form: str) -> Chunk:
@@ -92,9 +127,9 @@ def build_chunk(inputs: Inputs, outcomes: Any, summary: Callable[..., Any] | Non
     failed = np.flatnonzero(status)
     error = _explain(errors.get(failed[0]), status[failed[0]], theta[failed[0]]) if len(failed) else None
     accepted = form if (status == 0).any() else None
-    return Chunk(
-        theta, outputs, status, error, accepted, [list(shape) for shape in shapes[:2]], inputs.context
-    )
+    run_shapes = [list(shape) for shape in shapes[:2]]
+    raised = [_message(errors[row]) for row in failed.tolist() if status[row] >= EXCEPTION]
+    return Chunk(theta, outputs, status, error, accepted, run_shapes, inputs.context, raised=raised)
 
 
 def changing_width(first: int, second: int) -> InputError:
@@ -117,14 +152,14 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
 def _statuses(outcomes: Any) -> np.ndarray:
     if isinstance(outcomes, np.ndarray):
         flat = outcomes.reshape(len(outcomes), -1)
-        return np.where(np.isnan(flat).any(1), _NAN, np.isinf(flat).any(1) * _INFINITY).astype(np.uint8)
+        return np.where(np.isnan(flat).any(1), NAN, np.isinf(flat).any(1) * _INFINITY).astype(np.uint8)
     return np.array([_status(outcome) for outcome in outcomes], dtype=np.uint8)
 
 
 def _status(outcome: Outcome) -> int:
     if isinstance(outcome, BaseException):
         return _TIMEOUT if isinstance(outcome, TimeoutError | subprocess.TimeoutExpired) else EXCEPTION
-    return 0 if np.isfinite(outcome).all() else _NAN if np.isnan(outcome).any() else _INFINITY
+    return 0 if np.isfinite(outcome).all() else NAN if np.isnan(outcome).any() else _INFINITY
 
 
 def _summarized(summary: Summary, runs: Any, same_shape: bool) -> Any:
@@ -152,8 +187,12 @@ def _table(runs: Any, status: np.ndarray) -> np.ndarray:
     return outputs
 
 
+def _message(error: Any) -> str:
+    return f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE]
+
+
 def _explain(outcome: Outcome | None, status: int, theta: np.ndarray) -> str:
     if isinstance(outcome, BaseException):
         return describe(outcome)
-    problem = "NaN or None" if status == _NAN else "infinite"
+    problem = "NaN or None" if status == NAN else "infinite"
     return f"the output was {problem} at θ = ({', '.join(f'{value:.6g}' for value in theta)})"

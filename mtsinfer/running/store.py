@@ -1,5 +1,6 @@
 """The store of finished simulations: one file for each chunk, in a folder for each key."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,11 +13,11 @@ from mtsinfer import storage
 from mtsinfer.running.chunks import Chunk
 
 KIND = "simulations"
-# Version 2 added `context`, `output_names` and `used_seed`.
-VERSION = 2
+# Version 2 added `context`, `output_names` and `used_seed`, and version 3 `raised`.
+VERSION = 3
 PROBE = "probe"
 _ARRAYS = ("theta", "outputs", "status", "context")
-_FIELDS = ("error", "form", "run_shapes", "output_names", "used_seed")
+_FIELDS = ("error", "form", "run_shapes", "output_names", "used_seed", "raised")
 
 
 class Store:
@@ -33,7 +34,7 @@ class Store:
         fields = {"start": start, **{name: getattr(chunk, name) for name in _FIELDS}}
         storage.write(self._folder(key) / f"{start:09d}.safetensors", KIND, VERSION, tensors, fields)
 
-    def load(self, key: str, count: int) -> Iterator[tuple[int, Chunk]]:
+    def load(self, key: str, count: float = math.inf) -> Iterator[tuple[int, Chunk]]:
         """The chunks that hold the first ``count`` rows under ``key``, each with its first row."""
         chunks = _read(sorted(self._folder(key).glob("*.safetensors")))
         return ((start, chunk) for start, chunk in chunks if start < count)
@@ -60,4 +61,5 @@ def _read(paths: list[Path]) -> Iterator[tuple[int, Chunk]]:
         parts: dict[str, Any] = {name: tensor.numpy() for name, tensor in stored.tensors.items()}
         parts |= {name: stored.fields.get(name) for name in _FIELDS}
         parts["output_names"] = parts["output_names"] and tuple(parts["output_names"])
+        parts["raised"] = parts["raised"] or []
         yield stored.fields["start"], Chunk(**parts)

@@ -3,8 +3,9 @@
 import pickle
 import random
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,19 +40,47 @@ def global_generator(library: str) -> Any:
 GLOBAL_LIBRARIES = {id(global_generator(library)): library for library in ("numpy", "random", "torch")}
 
 
+class ShortCalls:
+    """A simulator that is called very often, for a run or a few, where looking after its streams would show.
+
+    Its generators are looked for once in each process, and nobody watches whether it draws from them.
+    """
+
+    def __init__(self, simulate: Callable[..., Any]) -> None:
+        self._simulate = simulate
+        self.__annotations__ = simulate.__annotations__
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._simulate(*arguments, **keywords)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker that imports the simulator's module has other generators than copies of these.
+        return ShortCalls, (self._simulate,)
+
+    @cached_property
+    def generators(self) -> list[Any]:
+        return kept_generators(self._simulate)
+
+
 class Streams:
     """A chunk's freshly seeded generators. ``rng`` is the one to hand to a simulator that asks for it."""
 
-    def __init__(self, seed: int, kept: list[Any]) -> None:
+    def __init__(self, seed: int, kept: list[Any], watched: bool) -> None:
         self.rng = np.random.default_rng(derive_seed(seed, "rng"))
-        self._generators = [self.rng, *kept, *map(global_generator, GLOBAL_LIBRARIES.values())]
+        self._generators = (
+            [self.rng, *kept, *map(global_generator, GLOBAL_LIBRARIES.values())] if watched else []
+        )
         self._states = list(map(state_of, self._generators))
 
     def were_used(self) -> bool:
-        return self._states != list(map(state_of, self._generators))
+        return any(
+            state_of(each) != state for each, state in zip(self._generators, self._states, strict=True)
+        )
 
     def marks(self) -> list[str]:
         """Marks of the global streams. Chunks share one only if the simulator seeds that stream itself."""
+        if not self._generators:
+            return []
         numpy_state: Any = np.random.get_state()
         return [
             f"numpy.random.seed {numpy_state[1][1:4].tolist()}",
@@ -67,12 +96,19 @@ def own_streams(simulator: Any, seed: int) -> Iterator[Streams]:
     A kept generator would otherwise be copied to each worker, and every copy would repeat one stream.
     """
     detach_dask()
+    parts = simulator if type(simulator) is tuple else (simulator,)
+    short = next((part for part in parts if type(part) is ShortCalls), None)
     with seeded(seed), ExitStack() as stack:
-        found = (part for part in reachable(simulator) if issubclass(type(part), GENERATORS))
-        kept = [part for part in found if id(part) not in GLOBAL_LIBRARIES]
+        kept = kept_generators(simulator) if short is None else short.generators
         for index, generator in enumerate(kept):
             _reseed(generator, derive_seed(seed, "kept", index), stack)
-        yield Streams(seed, kept)
+        yield Streams(seed, kept, watched=short is None)
+
+
+def kept_generators(simulator: Any) -> list[Any]:
+    """The generators of its own that a simulator can reach."""
+    found = (part for part in reachable(simulator) if issubclass(type(part), GENERATORS))
+    return [part for part in found if id(part) not in GLOBAL_LIBRARIES]
 
 
 def state_of(generator: Any) -> Any:
@@ -117,5 +153,8 @@ def _reseed(generator: Any, seed: int, stack: ExitStack) -> None:
         stack.callback(generator.set_state, generator.get_state())
         generator.manual_seed(seed)
     elif isinstance(generator, random.Random) and not isinstance(generator, random.SystemRandom):
-        stack.callback(generator.setstate, generator.getstate())
-        generator.seed(seed)
+        state = generator.getstate()
+        # A subclass may want another kind of seed, as MRG32k3a does, and then keeps its own stream.
+        with suppress(TypeError, ValueError, AssertionError, NotImplementedError):
+            generator.seed(seed)
+            stack.callback(generator.setstate, state)

@@ -9,11 +9,12 @@ import torch
 from mtsinfer.decisions import forecast
 from mtsinfer.decisions.examples.slotted_queue import SlottedQueue
 from mtsinfer.report.folder import write_summary
+from studies.decisions.exact import mean_length
 
 
 def measure(method: str, budget: int, runs: int = 200) -> dict[str, Any]:
     queue = SlottedQueue()
-    exact = queue.mean_length()
+    exact = mean_length(queue)
     results = [
         forecast(queue, 0, range(21), 20, budget=budget, seed=seed, method=method) for seed in range(runs)
     ]
@@ -31,7 +32,7 @@ def main() -> None:
     rows = [
         measure(method, budget) for budget in (10**4, 10**5) for method in ("uniform", "decay", "adaptive")
     ]
-    print(f"exact: {SlottedQueue().mean_length():.4f}", *rows, sep="\n")
+    print(f"exact: {mean_length(SlottedQueue()):.4f}", *rows, sep="\n")
     write_summary(Path("runs/studies/forecast"), {"rows": rows})
 
 

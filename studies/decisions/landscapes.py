@@ -1,7 +1,6 @@
 """Regret on test functions beside CMA-ES, and how often the deeper of two basins is found.
 
-The noise has unit variance and comes from a generator of the cost's own, so common random numbers cannot
-cancel it.
+The noise has unit variance, and common random numbers cannot cancel it.
 """
 
 import time
@@ -15,6 +14,7 @@ import numpy as np
 
 from mtsinfer.decisions import optimize
 from mtsinfer.report.folder import write_summary
+from studies.decisions.noise import IndependentNoise
 
 Landscape = Callable[[np.ndarray], np.ndarray]
 
@@ -66,10 +66,10 @@ PROBLEMS: dict[str, tuple[int, Callable[[int], Landscape]]] = {
 
 
 def by_mtsinfer(landscape: Landscape, dim: int, budget: int, seed: int, **arguments: Any) -> np.ndarray:
-    rng = np.random.default_rng(seed)
+    noise = IndependentNoise(seed)
 
     def cost(x: Any) -> np.ndarray:
-        return landscape(np.asarray(x)) + rng.standard_normal(len(x))
+        return landscape(np.asarray(x)) + noise(len(x))
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return optimize(

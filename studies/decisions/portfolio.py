@@ -10,6 +10,7 @@ from mtsinfer.decisions import Decision, optimize
 from mtsinfer.decisions.examples.portfolio import Portfolio
 from mtsinfer.decisions.examples.sampling_rates import log_slope
 from mtsinfer.report.folder import write_summary
+from studies.decisions.exact import optimum
 
 
 def solve(assets: int, runs: int, **arguments: Any) -> list[Decision]:
@@ -32,7 +33,7 @@ def slope(runs: int = 40) -> dict[str, Any]:
         budget=2_400_000,
     )
     paths = torch.stack([decision.path for decision in decisions])
-    errors = (paths - Portfolio(2).optimum()).square().sum(-1)
+    errors = (paths - optimum(Portfolio(2))).square().sum(-1)
     iterations = torch.arange(paths.shape[1], dtype=torch.float64)
     resamples = torch.randint(runs, (200, runs), generator=torch.Generator().manual_seed(0))
     result: dict[str, Any] = {"iterations": len(iterations) - 1}
@@ -46,7 +47,7 @@ def slope(runs: int = 40) -> dict[str, Any]:
 
 def equal_cost(method: str, top: int, runs: int = 8) -> dict[str, Any]:
     decisions = solve(20, runs, method=method, levels=top, budget=4_000_000)
-    errors = (torch.stack([decision.x for decision in decisions]) - Portfolio(20).optimum()).square().sum(-1)
+    errors = (torch.stack([decision.x for decision in decisions]) - optimum(Portfolio(20))).square().sum(-1)
     stderr = float(errors.std()) / math.sqrt(runs)
     return {"method": method, "top_level": top, "squared_error": float(errors.mean()), "stderr": stderr}
 

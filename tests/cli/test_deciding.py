@@ -7,6 +7,7 @@ import torch
 import mtsinfer
 from mtsinfer.decisions.examples.portfolio import Portfolio
 from mtsinfer.decisions.examples.slotted_queue import SlottedQueue
+from studies.decisions.exact import mean_length, optimum
 
 
 @pytest.fixture
@@ -21,14 +22,14 @@ def summary(command):
 
 def test_portfolio(summary):
     result = summary("experiment=portfolio", "levels=2", "budget=200000", "method.estimator=rt_mlmc")
-    assert result["x"] == pytest.approx(Portfolio().optimum(2).tolist(), abs=0.03)
+    assert result["x"] == pytest.approx(optimum(Portfolio(), 2).tolist(), abs=0.03)
 
 
 def test_time_parallel_queue(summary):
     result = summary(
         "experiment=time_parallel_queue", "budget=50000", "method.name=decay", "method.exponent=1.5"
     )
-    assert abs(result["mean"] - SlottedQueue().mean_length()) < 4 * result["stderr"]
+    assert abs(result["mean"] - mean_length(SlottedQueue())) < 4 * result["stderr"]
 
 
 def test_budget_allocation(summary):

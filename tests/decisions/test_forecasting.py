@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from mtsinfer.decisions import forecast
-from mtsinfer.decisions.forecasting import METHODS, fill
+from mtsinfer.decisions.forecasting.forecast import fill
+from mtsinfer.decisions.forecasting.methods import METHODS
 from mtsinfer.errors import InputError
 from studies.decisions.forecast import measure
 

@@ -13,6 +13,7 @@ from mtsinfer.approximation.multilevel import TRUNCATED, UNBIASED
 from mtsinfer.decisions import Levels, SampleSizes, antithetic, optimize
 from mtsinfer.decisions.optimization import METHODS
 from mtsinfer.errors import InputError
+from studies.decisions.noise import IndependentNoise
 
 BOX = ([0, 0], [10, 10])
 CENTRE = torch.tensor([3.0, 7.0], dtype=torch.float64)
@@ -81,9 +82,9 @@ def test_awkward_costs(cost, bounds, optimum, tolerance, method):
     assert optimize(cost, bounds, method=method).x.tolist() == pytest.approx(optimum, abs=tolerance)
 
 
-def test_a_cost_with_its_own_generator_still_converges():
-    generator = np.random.default_rng(0)
-    decision = optimize(lambda x: ((x - CENTRE) ** 2).sum(1).numpy() + generator.normal(size=len(x)), BOX)
+def test_a_cost_whose_noise_cannot_be_shared_still_converges():
+    noise = IndependentNoise(0)
+    decision = optimize(lambda x: ((x - CENTRE) ** 2).sum(1).numpy() + noise(len(x)), BOX)
     assert (decision.x - CENTRE).abs().max() < 0.15
 
 
@@ -263,7 +264,7 @@ def test_sample_sizes_that_grow_too_slowly_draw_a_warning():
         ({"cost": lambda x: x.sum()}, "batched=False"),
         ({"cost": lambda x: (x[:, 0] - 11).log()}, "runs of the cost failed.*not finite"),
         ({"cost": lambda x: x.no_such_method()}, "every trial.*no_such_method"),
-        ({"cost": lambda x, theta: x}, "every trial.*theta"),
+        ({"cost": lambda x, theta: x}, "takes .x, theta.*give their posterior="),
         ({"bounds": {"a": 3}}, "by name"),
         ({"integer": [2]}, "0 to 1"),
         ({"integer": [True, False]}, "neither"),

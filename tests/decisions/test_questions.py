@@ -11,8 +11,9 @@ from scipy import stats
 from torch.distributions import Normal
 
 from mtsinfer.decisions import optimize
-from mtsinfer.decisions.limits import mean_and_bounds
+from mtsinfer.decisions.surface.limits import mean_and_bounds
 from studies.decisions import erlang, information
+from studies.decisions.noise import IndependentNoise
 
 
 def staffing(load):
@@ -37,10 +38,10 @@ def test_so_are_those_of_a_simulated_queue():
 
 
 def test_a_continuous_decision_comes_close_to_its_limit():
-    rng = np.random.default_rng(0)
+    noise = IndependentNoise(0)
 
     def cost(x):
-        return np.c_[x.sum(1), x.square().sum(1)] + rng.normal(size=(len(x), 2)) * [1, 0.3]
+        return np.c_[x.sum(1), x.square().sum(1)] + noise(len(x), 2) * [1, 0.3]
 
     decision = optimize(cost, ([-2, -2], [2, 2]), limits=[1], budget=5000)
     assert decision.feasible
@@ -104,10 +105,8 @@ def test_a_list_is_compared_on_common_random_numbers():
 
 
 def test_the_chance_of_being_best_is_the_normal_probability_of_the_gap():
-    rng = np.random.default_rng(1)
-    decision = optimize(
-        lambda x: 0.02 * x[:, 0].numpy() + rng.normal(size=len(x)), alternatives=[0, 1], budget=2000
-    )
+    noise = IndependentNoise(1)
+    decision = optimize(lambda x: 0.02 * x[:, 0].numpy() + noise(len(x)), alternatives=[0, 1], budget=2000)
     best, other = decision.alternatives
     assert 0.5 < best.chance_best < 0.99
     assert best.chance_best == pytest.approx(stats.norm.cdf(other.extra_cost / other.stderr), abs=0.03)

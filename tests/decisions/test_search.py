@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 import torch
 
-from mtsinfer.decisions import checks, optimize
-from mtsinfer.decisions.designs import group_offsets
-from mtsinfer.decisions.surfaces import Design, Noise, fit_surface, terms_for
+from mtsinfer.decisions import optimize
+from mtsinfer.decisions.surface import checks
+from mtsinfer.decisions.surface.designs import group_offsets
+from mtsinfer.decisions.surface.surfaces import Design, Noise, fit_surface, terms_for
 from studies.decisions import landscapes
+from studies.decisions.noise import IndependentNoise
 
 
 def noisy(function, deviation=1.0):
-    rng = np.random.default_rng(0)
-    return lambda x: function(x.numpy()) + deviation * rng.standard_normal(len(x))
+    noise = IndependentNoise(0)
+    return lambda x: function(x.numpy()) + deviation * noise(len(x))
 
 
 def regret(function, decision):
@@ -26,6 +28,12 @@ def regret(function, decision):
 def test_valleys_are_followed(name, budget, most):
     dim, landscape = landscapes.PROBLEMS[name]
     assert landscape(0)(landscapes.by_mtsinfer(landscape(0), dim, budget, seed=0)[None])[0] < most
+
+
+def test_the_noise_of_these_tests_does_not_cancel():
+    decision = optimize(noisy(lambda x: 0 * x[:, 0]), alternatives=[0, 1], budget=2000)
+    # Each has had under 1,000 runs of unit variance.
+    assert decision.alternatives[1].stderr > (2 / 1000) ** 0.5
 
 
 def test_the_deeper_basin_wins_and_the_other_is_its_rival():

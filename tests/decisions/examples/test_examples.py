@@ -14,6 +14,7 @@ from mtsinfer.decisions.examples.tuning import STEPS
 from mtsinfer.seeding import seeded
 from mtsinfer.simulators.queues import FoodQueue
 from studies.decisions import kitchen
+from studies.decisions.exact import mean_cost, mean_length, optimum
 
 
 def close_to_mean(samples, expected):
@@ -23,28 +24,28 @@ def close_to_mean(samples, expected):
 def test_the_portfolios_closed_form_is_the_mean_of_its_runs():
     portfolio, shares = Portfolio(2), torch.tensor([0.4, 0.3, 0.3], dtype=torch.float64)
     fine, coarse = portfolio(shares.expand(200_000, -1), level=2)
-    assert close_to_mean(fine, portfolio.mean_cost(shares, 2))
-    assert close_to_mean(coarse, portfolio.mean_cost(shares, 1))
-    assert portfolio.mean_cost(shares, 20) == pytest.approx(portfolio.mean_cost(shares), rel=1e-5)
+    assert close_to_mean(fine, mean_cost(portfolio, shares, 2))
+    assert close_to_mean(coarse, mean_cost(portfolio, shares, 1))
+    assert mean_cost(portfolio, shares, 20) == pytest.approx(mean_cost(portfolio, shares), rel=1e-5)
 
 
 def test_the_portfolios_optimum_is_a_numerical_one():
     portfolio = Portfolio(5)
     best = minimize(
-        lambda shares: portfolio.mean_cost(torch.from_numpy(shares)),
+        lambda shares: mean_cost(portfolio, torch.from_numpy(shares)),
         [1 / 6] * 6,
         bounds=[(0, 1)] * 6,
         constraints={"type": "eq", "fun": lambda shares: shares.sum() - 1},
         tol=1e-14,
     )
-    assert portfolio.optimum().tolist() == pytest.approx(best.x, abs=1e-5)
+    assert optimum(portfolio).tolist() == pytest.approx(best.x, abs=1e-5)
 
 
 def test_the_queues_matrix_product_is_the_mean_of_whole_paths():
     queue, lengths = SlottedQueue(), torch.zeros(50_000, dtype=torch.long)
     for time in range(1, 21):
         lengths = queue(lengths, time)
-    assert close_to_mean(lengths.double(), queue.mean_length())
+    assert close_to_mean(lengths.double(), mean_length(queue))
 
 
 @pytest.mark.parametrize("kind", ["l_sgd", "v_mlmc", "rt_mlmc", "rr_mlmc"])

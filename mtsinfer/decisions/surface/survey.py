@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mtsinfer.decisions.designs import Pool, lone_points
-from mtsinfer.decisions.races import FEWEST_RUNS, Race, order_of_merit
 from mtsinfer.decisions.space import Problem, distinct, mean_of_successes
+from mtsinfer.decisions.surface.designs import Pool, lone_points
+from mtsinfer.decisions.surface.races import FEWEST_RUNS, Race, order_of_merit
 
 # Beyond this many points the survey repeats them, since it compares every pair.
 _MOST_POINTS = 2048

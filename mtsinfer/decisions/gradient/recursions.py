@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -11,44 +11,25 @@ from torch import Tensor
 
 from mtsinfer.approximation.multilevel import LevelOracle
 from mtsinfer.approximation.sample_sizes import SampleSizes, as_sample_sizes
-from mtsinfer.decisions.costs import TRIAL_ROWS, SimulatedCost
-from mtsinfer.decisions.gradients import axis_differences, pathwise, with_contrast
-from mtsinfer.decisions.regions import Region
-from mtsinfer.decisions.steps import AdaptiveSteps
+from mtsinfer.decisions.cost.simulated import TRIAL_ROWS
+from mtsinfer.decisions.gradient.method import GradientMethod
+from mtsinfer.decisions.gradient.oracles import axis_differences, pathwise, with_contrast
+from mtsinfer.decisions.gradient.search import APPROACH, Search
+from mtsinfer.decisions.gradient.steps import AdaptiveSteps
 from mtsinfer.errors import InputError, number_above
 
-# The default sample sizes. Their rate is efficient for any contraction below 0.99.
-_ITERATIONS, _GROWTH = 240, 1.015
+# The default sample sizes are made to last this many iterations.
+_ITERATIONS = 240
+# They grow at this rate, which is efficient for any contraction below 0.99.
+_GROWTH = 1.015
+# Fewer iterations would not find the step sizes.
 _FEWEST_ITERATIONS = 20
-# The share of the iterations that finds the step sizes and climbs to the top level.
-APPROACH = 0.6
-
-
-@dataclass
-class Search:
-    """A recursion under way: its iterates, and the work spent when each was reached."""
-
-    cost: SimulatedCost
-    region: Region
-    budget: float
-    path: list[Tensor]
-    work: list[float] = field(default_factory=lambda: [0.0])
-
-    @property
-    def x(self) -> Tensor:
-        return self.path[-1]
-
-    @property
-    def left(self) -> float:
-        return self.budget - self.cost.spent
-
-    def go_to(self, x: Tensor) -> None:
-        self.path.append(x)
-        self.work.append(self.cost.spent)
+# Among so many samples, rounding up each level's count hardly adds to the mean cost of one.
+_MANY_SAMPLES = 10**6
 
 
 @dataclass(frozen=True)
-class Differences:
+class Differences(GradientMethod):
     """Differences on common random numbers. The answer is the mean of the late iterates.
 
     Attributes:
@@ -63,15 +44,14 @@ class Differences:
     # The α with which the gradient's error falls like (sample size)^(−α).
     accuracy: ClassVar[float] = 1 / 2
 
-    def run(self, search: Search) -> Tensor:
-        """Iterate until the budget ends, and return the answer."""
+    def iterate(self, search: Search) -> Tensor:
         levels, steps = search.cost.levels, AdaptiveSteps(search.region)
         block = 1 if self.differentiates else len(search.x)
         sizes, approach = self._schedule(search, block)
         for k in itertools.count(1):
             progress, size = min(1.0, k / approach), sizes(k)
             plan = levels.estimator(self.estimator, math.floor(progress * levels.top)).plan(size)
-            if self._runs * plan.cost > search.left:
+            if self.runs_per_sample * plan.cost > search.left:
                 break
             gradient, error = plan.estimate(with_contrast(self._oracle(search, steps, size), block))
             search.go_to(self._move(search, steps, gradient, error, progress))
@@ -81,17 +61,12 @@ class Differences:
             )
         return self._answer(search, approach)
 
-    @property
-    def _runs(self) -> int:
-        """The runs of the cost in one sample of the gradient."""
-        return 1 if self.differentiates else 2
-
     def _schedule(self, search: Search, block: int) -> tuple[Callable[[int], int], int]:
         """Each iteration's sample size, and the number of iterations in the approach."""
         levels = search.cost.levels
         estimator = levels.estimator(self.estimator, levels.top)
         if self.sample_sizes is None:
-            unit = self._runs * estimator.mean_cost(10**6) / 10**6
+            unit = self.runs_per_sample * estimator.mean_cost(_MANY_SAMPLES) / _MANY_SAMPLES
             first = search.left / unit * (_GROWTH - 1) / (_GROWTH**_ITERATIONS - 1)
             sizes = SampleSizes("geometric", max(first, 2 * block), _GROWTH)
         else:
@@ -103,7 +78,7 @@ class Differences:
             return 2 * block * max(1, round(sizes.size(k) / (2 * block)))
 
         def work(k: int) -> float:
-            return self._runs * estimator.mean_cost(size(k))
+            return self.runs_per_sample * estimator.mean_cost(size(k))
 
         iterations = self._fewest_iterations
         total = TRIAL_ROWS * levels.work(levels.top) + sum(work(k + 1) for k in range(iterations))

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from mtsinfer.decisions.designs import GROUP, Groups, Pool, group_offsets, run_groups
-from mtsinfer.decisions.ellipsoids import SHRINK, is_quiet, resize, span_whole_numbers, stretch
-from mtsinfer.decisions.local_model import TOLERANCE, Model
 from mtsinfer.decisions.space import Problem
-from mtsinfer.decisions.surfaces import Design, Noise, Surface, fit_surface, terms_for
+from mtsinfer.decisions.surface.designs import GROUP, Groups, Pool, group_offsets, run_groups
+from mtsinfer.decisions.surface.ellipsoids import SHRINK, is_quiet, resize, span_whole_numbers, stretch
+from mtsinfer.decisions.surface.local_model import TOLERANCE, Model
+from mtsinfer.decisions.surface.surfaces import Design, Noise, Surface, fit_surface, terms_for
 
 # A batch has this share of the runs to come plus this share of those made: about 70 batches, the early ones
 # small, as noise matters least while the cost is still falling fast.

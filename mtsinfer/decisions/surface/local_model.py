@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from mtsinfer.decisions.surfaces import Terms
+from mtsinfer.decisions.surface.surfaces import Terms
 
 # Outputs are scaled to their spread and points to the unit ball, so these need no units.
 _DIFFERENCE, _SOLVER = 1e-6, {"maxiter": 25, "ftol": 1e-9}

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from mtsinfer.decisions.limits import Trial, mean_and_bounds
-from mtsinfer.decisions.races import Estimates, Race, excess_over
 from mtsinfer.decisions.space import Problem
+from mtsinfer.decisions.surface.limits import Trial, mean_and_bounds
+from mtsinfer.decisions.surface.races import Estimates, Race, excess_over
 from mtsinfer.results.decision import Limit
 
 # The chance of passing its trial from which a finalist counts as safe.

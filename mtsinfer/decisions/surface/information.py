@@ -10,10 +10,10 @@ level of service.
 import numpy as np
 import torch
 
-from mtsinfer.decisions.designs import GROUP, group_offsets
-from mtsinfer.decisions.ellipsoids import span_whole_numbers
 from mtsinfer.decisions.space import Problem, mean_of_successes
-from mtsinfer.decisions.surfaces import Design, Noise, fit_surface, terms_for
+from mtsinfer.decisions.surface.designs import GROUP, group_offsets
+from mtsinfer.decisions.surface.ellipsoids import span_whole_numbers
+from mtsinfer.decisions.surface.surfaces import Design, Noise, fit_surface, terms_for
 
 _ROUNDS = 5
 # The share of the runs that measures the saving.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtsinfer.decisions.space import Space
-from mtsinfer.decisions.surfaces import Noise, Surface
+from mtsinfer.decisions.surface.surfaces import Noise, Surface
 
 # The most that the size changes in a batch, and the power of the curvature that the shape takes on (1/2 is
 # all).

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtsinfer.decisions.limits import is_event
 from mtsinfer.decisions.space import Problem, distinct, mean_of_successes
+from mtsinfer.decisions.surface.limits import is_event
 
 # The runs of each candidate before any is dropped: enough for a standard error.
 FEWEST_RUNS = 3

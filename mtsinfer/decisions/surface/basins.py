@@ -2,17 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
-from mtsinfer.decisions.designs import Pool, group_offsets
-from mtsinfer.decisions.local_model import TOLERANCE
-from mtsinfer.decisions.races import FEWEST_RUNS, Race, order_of_merit
 from mtsinfer.decisions.space import Problem, distinct
-from mtsinfer.decisions.survey import survey
-from mtsinfer.decisions.trust_region import LocalSearch
-from mtsinfer.errors import whole_number
+from mtsinfer.decisions.surface.designs import Pool, group_offsets
+from mtsinfer.decisions.surface.local_model import TOLERANCE
+from mtsinfer.decisions.surface.races import FEWEST_RUNS, Race, order_of_merit
+from mtsinfer.decisions.surface.survey import survey
+from mtsinfer.decisions.surface.trust_region import LocalSearch
 
 # Shares of the search's runs. The rest goes to the search that wins.
 _SURVEY, _HEATS, _RIDGES = 0.14, 0.24, 0.02
@@ -47,54 +45,38 @@ class Findings:
     reach: np.ndarray | None = None
 
 
-@dataclass(frozen=True)
-class TrustRegion:
-    """Response surfaces in a trust region, started from a survey of the whole region.
-
-    Attributes:
-        basins: the most basins that get a local search. A small budget pays for fewer.
-    """
-
-    basins: int = 4
-
-    estimator: ClassVar[str] = "l_sgd"
-    differentiates: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "basins", whole_number(self.basins, "basins", minimum=1))
-
-    def run(self, problem: Problem, start: np.ndarray, insist: bool, runs: float, margin: float) -> Findings:
-        """Spend at most ``runs``. With ``insist``, one search begins at ``start``."""
-        space, end = problem.space, problem.cost.runs + runs
-        least = _FEWEST_BATCHES * LocalSearch.least_batch(space.basis.shape[1])
-        basins = _affordable(_HEATS * runs, least, self.basins)
-        pool, starts, radii = survey(problem, start, _SURVEY * runs, basins)
-        if insist and (np.linalg.norm(starts - start, axis=1) > 0).all():
-            kept = max(1, basins - 1)
-            starts, radii = np.vstack([starts[:kept], start]), np.append(radii[:kept], radii[0])
-        searches = [
-            LocalSearch(problem, pool, centre, radius * space.basis, margin, runs)
-            for centre, radius in zip(starts, radii, strict=True)
-        ]
-        winner, *losers = _heats(problem, searches, _HEATS * runs)
-        left = end - problem.cost.runs - _RIDGES * runs * bool(losers)
-        if space.whole.all():
-            winner.advance(left)
-            favoured = _whole_number_points(problem, winner, margin)[:_SHORT_LIST]
-            found = Findings(np.vstack([favoured[:1], _ladder(problem, winner, margin)[-1:], favoured]))
-        elif space.whole.any():
-            winner.advance(_RELAXED * left)
-            found = _hold_whole_numbers(problem, pool, winner, (1 - _RELAXED) * left, margin)
-        else:
-            winner.advance(left)
-            found = Findings(_ladder(problem, winner, margin))
-        if insist:
-            found.finalists = np.vstack([found.finalists, start])
-        found.trail, found.reach = winner.trail + found.trail, winner.reach
-        found.rivals = _rivals(
-            problem, found.finalists[0], losers, min(_RIDGES * runs, end - problem.cost.runs)
-        )
-        return found
+def search_basins(
+    problem: Problem, most: int, start: np.ndarray, insist: bool, runs: float, margin: float
+) -> Findings:
+    """Spend at most ``runs`` on up to ``most`` basins. With ``insist``, one search begins at ``start``."""
+    space, end = problem.space, problem.cost.runs + runs
+    least = _FEWEST_BATCHES * LocalSearch.least_batch(space.basis.shape[1])
+    basins = _affordable(_HEATS * runs, least, most)
+    pool, starts, radii = survey(problem, start, _SURVEY * runs, basins)
+    if insist and (np.linalg.norm(starts - start, axis=1) > 0).all():
+        kept = max(1, basins - 1)
+        starts, radii = np.vstack([starts[:kept], start]), np.append(radii[:kept], radii[0])
+    searches = [
+        LocalSearch(problem, pool, centre, radius * space.basis, margin, runs)
+        for centre, radius in zip(starts, radii, strict=True)
+    ]
+    winner, *losers = _heats(problem, searches, _HEATS * runs)
+    left = end - problem.cost.runs - _RIDGES * runs * bool(losers)
+    if space.whole.all():
+        winner.advance(left)
+        favoured = _whole_number_points(problem, winner, margin)[:_SHORT_LIST]
+        found = Findings(np.vstack([favoured[:1], _ladder(problem, winner, margin)[-1:], favoured]))
+    elif space.whole.any():
+        winner.advance(_RELAXED * left)
+        found = _hold_whole_numbers(problem, pool, winner, (1 - _RELAXED) * left, margin)
+    else:
+        winner.advance(left)
+        found = Findings(_ladder(problem, winner, margin))
+    if insist:
+        found.finalists = np.vstack([found.finalists, start])
+    found.trail, found.reach = winner.trail + found.trail, winner.reach
+    found.rivals = _rivals(problem, found.finalists[0], losers, min(_RIDGES * runs, end - problem.cost.runs))
+    return found
 
 
 def _affordable(runs: float, least: int, most: int) -> int:

@@ -2,22 +2,28 @@
 
 import itertools
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor
 
 from mtsinfer.approximation.schedules import StepSizes
-from mtsinfer.decisions.costs import TRIAL_ROWS, Levels
-from mtsinfer.decisions.gradients import pathwise, sphere_differences
-from mtsinfer.decisions.searches import Search
+from mtsinfer.decisions.cost.levels import Levels
+from mtsinfer.decisions.cost.simulated import TRIAL_ROWS
+from mtsinfer.decisions.gradient.method import GradientMethod
+from mtsinfer.decisions.gradient.oracles import pathwise, sphere_differences
+from mtsinfer.decisions.gradient.search import Search
 from mtsinfer.errors import InputError, number_above
+
+# Beyond this r, the second iteration alone takes over a thousand times the first one's samples.
+_FASTEST_GROWTH = 10
 
 
 @dataclass(frozen=True)
-class PaperPathwise:
-    """Resolution t^(2ρ), N₀ t^r samples, and the step γ₀/t. The answer is the last iterate.
+class PublishedSchedule(GradientMethod):
+    """The step γ₀/t, with a resolution and a sample size that grow. The answer is the last iterate.
 
     Attributes:
         step: γ₀, which the rates need to exceed (1 + r) / (the cost's least curvature).
@@ -31,15 +37,14 @@ class PaperPathwise:
     growth: float = 0.0
     bias_decay: float = 1.0
 
-    estimator: ClassVar[str] = "l_sgd"
-    differentiates: ClassVar[bool] = True
+    estimator = "l_sgd"
 
     def __post_init__(self) -> None:
         for name in ("step", "samples", "bias_decay"):
             number_above(getattr(self, name), name, 0)
-        _between(self.growth, "growth", 10)
+        _between(self.growth, "growth", _FASTEST_GROWTH)
 
-    def run(self, search: Search) -> Tensor:
+    def iterate(self, search: Search) -> Tensor:
         cost, region, steps, dim = search.cost, search.region, StepSizes(self.step), search.region.free_dim
         for t in itertools.count(1):
             rise = t ** (1 + self.growth)
@@ -47,9 +52,8 @@ class PaperPathwise:
             level = min(cost.levels.top, math.ceil(math.log2(resolution) / self.bias_decay))
             size = self.samples * t**self.growth * self._inflation(dim, rise, level, cost.levels)
             plan = cost.levels.estimator(self.estimator, level).plan(math.ceil(size))
-            work = plan.cost * (1 if self.differentiates else 2) + (t == 1) * TRIAL_ROWS * cost.levels.work(
-                level
-            )
+            trials = TRIAL_ROWS * cost.levels.work(level) if t == 1 else 0
+            work = plan.cost * self.runs_per_sample + trials
             if work > search.left:
                 break
             if self.differentiates:
@@ -64,13 +68,23 @@ class PaperPathwise:
             )
         return search.x
 
+    @abstractmethod
     def _inflation(self, dim: int, rise: float, level: int, levels: Levels) -> float:
         """The factor on N₀ t^r that makes up for the variance of differences; ``rise`` is t^(2ρ)."""
+
+
+@dataclass(frozen=True)
+class PaperPathwise(PublishedSchedule):
+    """The pathwise variant: resolution t^(2ρ), and N₀ t^r samples."""
+
+    differentiates = True
+
+    def _inflation(self, dim: int, rise: float, level: int, levels: Levels) -> float:
         return 1.0
 
 
 @dataclass(frozen=True)
-class PaperDifferences(PaperPathwise):
+class PaperDifferences(PublishedSchedule):
     """Algorithm 1: resolution d² t^(2ρ), N₀ d^(5 − 3q/2) t^(r + ρ(2 − q)) samples, width d^(−3/2) t^(−ρ).
 
     Attributes:
@@ -90,7 +104,7 @@ class PaperDifferences(PaperPathwise):
 
 
 @dataclass(frozen=True)
-class PaperMultilevel(PaperPathwise):
+class PaperMultilevel(PublishedSchedule):
     """Algorithm 2: the same resolution and width, with N₀ κ_t 2^(−(b + c)·level/2) samples at each level."""
 
     samples: float = 2.0

@@ -1,5 +1,6 @@
 """Short runs of a finite Markov chain, and the forecast that their transition frequencies give."""
 
+import inspect
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
@@ -11,11 +12,14 @@ from torch import Tensor
 
 from mtsinfer.errors import InputError
 from mtsinfer.running.executors import map_in_order
-from mtsinfer.seeding import derive_seed, seeded
+from mtsinfer.running.signature import RNG
+from mtsinfer.running.streams import own_streams
+from mtsinfer.seeding import derive_seed
 
+# The runs in one piece of work: enough to spread a call's fixed cost, and few enough to keep workers busy.
 _CHUNK = 4096
 
-Step = Callable[[Tensor, int], Any]
+Step = Callable[..., Any]
 
 
 class Moves(NamedTuple):
@@ -43,7 +47,7 @@ def run_segments(
         for chunk, starts in enumerate(torch.repeat_interleave(counts[index]).split(_CHUNK))
     ]
     parts: list[list[Moves]] = [[] for _ in segments]
-    results = map_in_order(partial(_run, step, counts.shape[1]), tasks, executor)
+    results = map_in_order(partial(_run, step, _needs_rng(step), counts.shape[1]), tasks, executor)
     for task, moves in zip(tasks, results, strict=True):
         parts[task.segment].append(moves)
     return [pooled(*each) for each in parts]
@@ -78,11 +82,21 @@ def combine(moves: list[Moves], initial: Tensor, values: Tensor) -> tuple[float,
     return float(initial @ to_come + values[0]), torch.stack(reached) ** 2 * torch.stack(variances[::-1])
 
 
-def _run(step: Step, size: int, task: _Task) -> Moves:
+def _needs_rng(step: Step) -> bool:
+    """A step is not tried in several ways, so an ``rng`` with a default, of whatever kind, is left alone."""
+    try:
+        rng = inspect.signature(step).parameters.get(RNG)
+    except (TypeError, ValueError):
+        return False
+    return rng is not None and rng.default is rng.empty
+
+
+def _run(step: Step, needs_rng: bool, size: int, task: _Task) -> Moves:
     states = task.starts.clone()
-    with seeded(task.seed), torch.no_grad():
+    with own_streams(step, task.seed) as streams, torch.no_grad():
+        keywords = {RNG: streams.rng} if needs_rng else {}
         for time in task.times if len(states) else ():
-            states = _as_states(step(states, time), len(states), size, time)
+            states = _as_states(step(states, time, **keywords), len(states), size, time)
     pairs, counts = (task.starts * size + states).unique(return_counts=True)
     return Moves(pairs // size, pairs % size, counts)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtsinfer.decisions.space import Problem, mean_of_successes
-from mtsinfer.decisions.surfaces import Noise
+from mtsinfer.decisions.surface.surfaces import Noise
 
 GROUP = 4
 # The radii of the two pairs within the unit ball.

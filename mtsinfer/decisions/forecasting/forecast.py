@@ -12,44 +12,15 @@ from torch import Tensor
 
 from mtsinfer.approximation.projections import as_vector
 from mtsinfer.decisions import intervals
-from mtsinfer.decisions.segments import Step, combine, pooled, run_segments
-from mtsinfer.errors import InputError, number_above, whole_number
+from mtsinfer.decisions.forecasting.methods import METHODS
+from mtsinfer.decisions.forecasting.segments import Step, combine, pooled, run_segments
+from mtsinfer.errors import InputError, whole_number
 from mtsinfer.options import configure
 from mtsinfer.running.executors import open_executor
 from mtsinfer.seeding import derive_seed
 
 # Two runs from each start give a variance.
 _FEWEST_RUNS = 2
-
-
-@dataclass(frozen=True)
-class Uniform:
-    """Algorithm 3: the same number of runs for each segment and start."""
-
-
-@dataclass(frozen=True)
-class Adaptive:
-    """Algorithm 4: segments of half the length, with a second half of the budget placed by the first."""
-
-
-@dataclass(frozen=True)
-class Decay:
-    """Section 4.5: the i-th segment from the end gets runs in proportion to i^(−(1 + exponent)/2).
-
-    This suits a chain that forgets, where Var E[f(X_T) | X_(T−i)] falls like i^(−exponent).
-    """
-
-    exponent: float = 2.0
-
-    def __post_init__(self) -> None:
-        number_above(self.exponent, "exponent", 1)
-
-
-METHODS: dict[str, Adaptive | Uniform | Decay] = {
-    "adaptive": Adaptive(),
-    "uniform": Uniform(),
-    "decay": Decay(),
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +67,8 @@ def forecast(
         0.4
 
     Args:
-        step: maps states ``(B,)`` at time t − 1, and t = 1, ..., T, to the states at time t.
+        step: maps states ``(B,)`` at time t − 1, and t = 1, ..., T, to the states at time t. An
+            argument named ``rng`` is handed a NumPy generator.
         initial: the state at time 0, or the probability of each.
         values: f of each of the states 0, 1, ...
         horizon: T.
@@ -112,13 +84,11 @@ def forecast(
     values = as_vector(values, "values")
     if not values.isfinite().all():
         raise InputError("values must be finite.")
-    initial, stages = _as_distribution(initial, len(values)), 2 if isinstance(rule, Adaptive) else 1
+    initial, stages = _as_distribution(initial, len(values)), rule.stages
     segments = _segments(whole_number(horizon, "horizon", minimum=1), window, stages)
     lengths = torch.tensor([len(times) for times in segments], dtype=torch.float64)[:, None]
-    weights = torch.ones(len(segments), len(values), dtype=torch.float64)
-    weights[0] = initial > 0
-    if isinstance(rule, Decay):
-        weights *= torch.arange(len(segments), 0, -1)[:, None].double() ** (-(1 + rule.exponent) / 2)
+    weights = rule.shares(len(segments))[:, None].repeat(1, len(values))
+    weights[0] *= initial > 0
     runs = _FEWEST_RUNS * (weights > 0)
     if budget < (least := stages * int((runs * lengths).sum())):
         raise InputError(f"budget={budget} does not cover every segment and state: give at least {least}.")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer.approximation.multilevel import LevelOracle
-from mtsinfer.decisions.costs import SimulatedCost
+from mtsinfer.decisions.cost.simulated import SimulatedCost
 from mtsinfer.decisions.regions import Region
 
 

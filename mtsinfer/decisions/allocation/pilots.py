@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from mtsinfer.approximation.projections import as_vector
-from mtsinfer.decisions.costs import TRIAL_ROWS, SimulatedCost
+from mtsinfer.decisions.cost.calling import Cost
+from mtsinfer.decisions.cost.simulated import TRIAL_ROWS, SimulatedCost
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.seeding import seeded
 
+# So many resamples leave a variance an error of about 5%.
 _RESAMPLES = 1000
+# Fewer observations, or runs at a point, say too little about a covariance.
 _FEWEST_ROWS = 10
 _FEWEST_RUNS = 10
 
@@ -71,7 +74,8 @@ def run_pilot(
     runs = (budget - 2 * TRIAL_ROWS) // batches
     outputs, effects, seconds = [], [], []
     for system, theta, draws in zip(systems, fitted, resampled, strict=True):
-        simulated, began = SimulatedCost(system, batched=batched), time.perf_counter()
+        simulated = SimulatedCost(Cost(system, batched))
+        began = time.perf_counter()
         # The quartiles are values that the fit can take, so that the simulator accepts them.
         lower, upper = draws.quantile(torch.tensor([0.25, 0.75], dtype=draws.dtype), dim=0)
         points = torch.cat([theta[None], theta + (upper - theta).diag(), theta + (lower - theta).diag()])

@@ -1,0 +1,1 @@
+"""Splitting a budget between data and simulation."""

@@ -1,0 +1,1 @@
+"""Forecasts of a Markov chain from short runs."""

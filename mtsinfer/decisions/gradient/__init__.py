@@ -1,0 +1,1 @@
+"""The searches that follow an estimated gradient."""

@@ -1,0 +1,1 @@
+"""The default search, by response surfaces in a trust region."""
