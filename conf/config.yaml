@@ -16,6 +16,7 @@ columns: null
 sheet: null
 unit: null
 decimal: null
+encoding: null
 missing: null
 by: null
 noise: null

@@ -15,9 +15,13 @@ from mtsinfer.neural.rounds import Rounds, observed_identity
 from mtsinfer.neural.settings import Neural
 from mtsinfer.neural.state import NeuralState, told_runs
 from mtsinfer.priors import as_prior
-from mtsinfer.readers.given import context_rows
-from mtsinfer.readers.pairs import read_pairs
+from mtsinfer.readers.conditions import context_rows
+from mtsinfer.readers.draws import read_draws
+from mtsinfer.readers.given import Observations
+from mtsinfer.readers.options import Reading
+from mtsinfer.readers.runs import read_runs
 from mtsinfer.results.posterior import Posterior
+from mtsinfer.running.naming import Naming
 
 KIND, VERSION = "calibration", 2
 
@@ -36,6 +40,7 @@ class Calibration:
         missing: as for ``fit_posterior``. It concerns the observations: a run with a gap has failed.
         likelihood: ``"series"`` or ``"columns"`` overrides the choice between the two.
         constraint: as for ``fit_posterior``.
+        columns: as for ``fit_posterior``, like ``sheet``, ``unit``, ``decimal`` and ``encoding``.
     """
 
     def __init__(
@@ -50,11 +55,19 @@ class Calibration:
         missing: str | None = None,
         likelihood: str = "auto",
         constraint: Callable[..., Any] | None = None,
+        columns: Any = None,
+        sheet: Any = None,
+        unit: Any = None,
+        decimal: Any = None,
+        encoding: Any = None,
     ) -> None:
+        reading = Reading(columns, sheet, unit, decimal, encoding)
+        prior, notes = read_draws(prior, None, reading)
         prior = as_prior(prior, None, constraint)
         settings = Neural(effort=effort, likelihood=likelihood)
         job = Job(
             observed=observed,
+            given=Observations(observed, None, None, context, missing, reading),
             context=context,
             missing=missing,
             method="neural",
@@ -66,7 +79,7 @@ class Calibration:
         self._rounds = Rounds(job, prior, NeuralState.empty(prior.dim))
         self._output_names: list[str] = []
         self._asked = 0
-        self._notes: dict[str, None] = {}
+        self._notes = dict.fromkeys(notes)
         self._from_prior = self._rounds.state.runs.theta
 
     @property
@@ -90,25 +103,40 @@ class Calibration:
         theta = theta.to(self._rounds.prior.dtype)
         return theta if context is None else (theta, context)
 
-    def tell(self, theta: Any, outputs: Any = None, *, columns: Any = None, context: Any = None) -> None:
+    def tell(
+        self,
+        theta: Any,
+        outputs: Any = None,
+        *,
+        context: Any = None,
+        columns: Any = None,
+        sheet: Any = None,
+        unit: Any = None,
+        decimal: Any = None,
+        encoding: Any = None,
+    ) -> None:
         """Add runs, whether asked for or not. Tell failed runs too, with NaN or empty outputs.
 
         Args:
             theta: parameters ``(n, d)`` as an array, a DataFrame or a file's path. Without ``outputs``, one
                 table whose columns are the parameters that the prior names, and the outputs.
             outputs: ``(n, k)``, likewise.
+            context: each run's context ``(n, c)``, or the names of its columns, if the observations have one.
             columns: the columns that hold the outputs. By default they are all but the parameters.
-            context: each run's context ``(n, c)``, if the observations have one.
+                This, ``sheet``, ``unit``, ``decimal`` and ``encoding`` are as for ``fit_posterior``.
         """
-        job = self._rounds.job
-        given, notes = job.observations, list[str]()
-        theta, outputs, names = read_pairs(
-            theta, outputs, self.names, self._output_names, columns, observed=job.observed, notes=notes
-        )
+        given, state, prior = self._rounds.job.observations, self._rounds.state, self._rounds.prior
         if (context is None) != (given.context is None):
             raise InputError("Give context= to both Calibration and tell, or to neither.")
-        context = None if context is None else context_rows(context, given.context, given.context_names)
-        state, (runs, failures) = self._rounds.state, told_runs(self._rounds.prior, theta, outputs, context)
+        reading = Reading(columns, sheet, unit, decimal, encoding, main="table")
+        categories = given.naming.categories.copy()
+        naming = Naming(self._output_names, list(given.condition_names), categories=categories)
+        told = read_runs(theta, outputs, prior, naming, context, reading, given.table)
+        # Only the data's labels are numbered alike after every call, and after loading.
+        categories.require_none_new(given.naming.categories, "The table of runs")
+        theta, outputs, names, context, _, notes = told
+        context = None if context is None else context_rows(context, given.context, ())
+        runs, failures = told_runs(prior, theta, outputs, context)
         if state.runs.outputs.shape[1] not in (0, outputs.shape[1]):
             raise InputError(
                 f"Earlier runs had {state.runs.outputs.shape[1]} outputs, and these have {outputs.shape[1]}."
@@ -146,11 +174,19 @@ class Calibration:
         *,
         context: Any = None,
         constraint: Callable[..., Any] | None = None,
+        columns: Any = None,
+        sheet: Any = None,
+        unit: Any = None,
+        decimal: Any = None,
+        encoding: Any = None,
     ) -> Self:
-        """Go on from a saved file, with the same prior, observation, context and constraint."""
+        """Go on from a saved file, with the same prior, observation, context, constraint and reading."""
         stored = storage.read(path, {KIND: VERSION})
         fields = stored.fields
-        kept = {name: fields[name] for name in ("seed", "effort", "likelihood", "missing") if name in fields}
+        kept: dict[str, Any] = {
+            name: fields[name] for name in ("seed", "effort", "likelihood", "missing") if name in fields
+        }
+        kept |= {"columns": columns, "sheet": sheet, "unit": unit, "decimal": decimal, "encoding": encoding}
         calibration = cls(prior, observed, trainer=trainer, context=context, constraint=constraint, **kept)
         for name, value in calibration._identity.items():
             if value != fields["identity"].get(name):

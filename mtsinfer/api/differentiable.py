@@ -38,13 +38,16 @@ def latent_data(job: Job, least_budget: int) -> Dataset:
             f"not {model!r}. {NEURAL}"
         )
     whole_number(job.budget, "budget", least_budget)
-    if job.missing is not None:
-        raise InputError(f"The method {job.method!r} takes no missing=. Leave the gaps' rows out. {NEURAL}")
     try:
         data = job.observations.shaped(1)
     except InputError as error:
         raise InputError(f"{error} A LatentModel has one output, never a vector. {NEURAL}") from None
     if job.context is None and (implied := model.context_of(data.values[:, 0])) is not None:
+        if job.observations.numbers.isnan().any():
+            raise InputError(
+                f"Each observation of this model depends on others, so {job.method!r} can take no gaps. "
+                "Leave their rows out, and give each remaining one its context."
+            )
         return data._replace(context=Observations(data.values, context=implied).shaped(1).context)
     return data
 

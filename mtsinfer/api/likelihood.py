@@ -1,12 +1,13 @@
 """``fit_likelihood``."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from mtsinfer.data.dataset import Dataset
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.folder import digest
 from mtsinfer.fitting.job import Job
@@ -18,11 +19,40 @@ from mtsinfer.neural.settings import Neural
 from mtsinfer.neural.state import NeuralState, told_runs
 from mtsinfer.options import configure
 from mtsinfer.priors import Prior, as_prior
-from mtsinfer.readers.given import column_names, context_table
-from mtsinfer.readers.pairs import read_pairs
+from mtsinfer.readers.conditions import design_context
+from mtsinfer.readers.draws import read_draws
+from mtsinfer.readers.options import Reading
+from mtsinfer.readers.runs import read_runs
+from mtsinfer.running.naming import Naming
 from mtsinfer.storage import PathLike
 
 BUDGET = 100_000
+
+
+@dataclass
+class _NamedDesign(Design):
+    """A design whose layout also keeps what the tables and the first runs showed."""
+
+    naming: Naming = field(default_factory=Naming)
+    notes: list[str] = field(default_factory=list)
+
+    def take_context(self, rows: torch.Tensor, names: tuple[str, ...]) -> None:
+        self.context = rows
+        self.context_names = names if len(names) == rows.shape[1] else ()
+        self.naming.conditions = list(names)
+
+    def shaped(self, width: int, run_shape: Sequence[int] | None, names: Sequence[str] | None) -> Dataset:
+        data = super().shaped(width, run_shape, names)
+        self.layout = replace(
+            self.layout,
+            output_names=self.naming.output_order(names),
+            context_names=self.naming.conditions if self.context is not None else [],
+            categories=self.naming.categories.stated | self.naming.categories.arbitrary,
+            returned_labels={name: sorted(own) for name, own in self.naming.categories.returned.items()},
+            example=self.naming.example,
+            notes=self.notes,
+        )
+        return data
 
 
 def fit_likelihood(
@@ -43,6 +73,10 @@ def fit_likelihood(
     context: Any = None,
     constraint: Callable[..., Any] | None = None,
     columns: Any = None,
+    sheet: Any = None,
+    unit: Any = None,
+    decimal: Any = None,
+    encoding: Any = None,
 ) -> LearnedLikelihood:
     """Learn a simulator's likelihood over the whole prior, once for any number of data sets.
 
@@ -69,10 +103,13 @@ def fit_likelihood(
             "A likelihood is learned from the prior alone, so it has no rounds. Remove the option."
         )
     running = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
-    design = Design(
-        getattr(simulator, "output_names", None) or (),
-        context_by_step=bool(getattr(simulator, "context_by_step", False)),
+    reading = Reading(columns, sheet, unit, decimal, encoding, main="table")
+    naming = Naming.of(simulator if callable(simulator) else None)
+    design = _NamedDesign(
+        naming.outputs,
+        context_by_step=naming.by_step,
         summary=summary and function_name(summary),
+        naming=naming,
     )
     job = Job(
         simulator=simulator,
@@ -82,52 +119,40 @@ def fit_likelihood(
         settings=settings,
         budget=(BUDGET if budget is None else budget) if callable(simulator) else 0,
         seed=seed,
-        running=running,
+        running={**running, "naming": naming},
         output_dir=output_dir,
         resume=resume,
         trainer=trainer,
         progress=progress,
     )
+    prior, design.notes = read_draws(prior, simulator if callable(simulator) else None, reading)
     prior = as_prior(prior, getattr(simulator, "parameter_names", None), constraint)
     if not callable(simulator):
         if budget is not None or list(running.values()) != [True, None, 1, None]:
             raise InputError(f"Finished runs take none of budget, {', '.join(running)}. Remove them.")
-        return _from_table(job, prior, design, context, columns)
-    if columns is not None:
-        raise InputError("columns= picks the outputs from a table of runs. Remove it.")
+        return _from_table(job, prior, design, context, reading)
+    for option in ("columns", "sheet"):
+        if reading.stated(option) is not None:
+            raise InputError(
+                f'{option}= is for a table of runs. Remove it, or write {option}={{"context": ...}}.'
+            )
     if context is not None:
-        design.context, design.context_names = _context(context, simulator)
+        design.take_context(*design_context(context, naming, reading.of("context"), design.notes))
     return SimulatingLearningRounds(job, prior).fit()
 
 
-def _context(context: Any, simulator: Any) -> tuple[Tensor, tuple[str, ...]]:
-    if column_names(context):
-        raise InputError("There are no data yet for context= to name columns of. Give rows like theirs.")
-    names = list(getattr(simulator, "context_names", None) or ())
-    table = context_table(context, names)
-    rows = torch.from_numpy(table.numbers())
-    rows = rows.reshape(1, -1) if getattr(simulator, "context_by_step", False) and not table.shape else rows
-    names = table.names or names
-    return rows, tuple(names) if len(names) == rows.shape[1] else ()
-
-
-def _from_table(job: Job, prior: Prior, design: Design, context: Any, columns: Any) -> LearnedLikelihood:
-    theta, outputs = (
-        job.simulator
-        if isinstance(job.simulator, tuple) and len(job.simulator) == 2
-        else (job.simulator, None)
+def _from_table(
+    job: Job, prior: Prior, design: _NamedDesign, context: Any, reading: Reading
+) -> LearnedLikelihood:
+    is_pair = isinstance(job.simulator, tuple) and len(job.simulator) == 2
+    theta, outputs = job.simulator if is_pair else (job.simulator, None)
+    shape = tuple(getattr(outputs, "shape", ())[1:])
+    theta, outputs, names, rows, conditions, notes = read_runs(
+        theta, outputs, prior, design.naming, context, reading
     )
-    shape, named = tuple(getattr(outputs, "shape", ())[1:]), column_names(context)
-    picked = columns and [*([columns] if isinstance(columns, str) else columns), *named]
-    theta, outputs, names = read_pairs(theta, outputs, prior.names, [], picked)
-    if absent := [name for name in named if name not in names]:
-        raise InputError(f"context={absent[0]!r} is no column of the table, which has {', '.join(names)}.")
-    if named:
-        others = [index for index, name in enumerate(names) if name not in named]
-        design.context, design.context_names = outputs[:, [names.index(name) for name in named]], tuple(named)
-        outputs, names = outputs[:, others], [names[index] for index in others]
-    elif context is not None:
-        design.context, design.context_names = _context(context, None)
+    design.notes += notes
+    if rows is not None:
+        design.take_context(rows, conditions)
     state = NeuralState.empty(prior.dim)
     state.add(*told_runs(prior, theta, outputs, design.context))
     if (count := int(state.runs.succeeded.sum())) < LEAST_BUDGET:

@@ -11,7 +11,7 @@ _RESULTS: dict[str, Any] = {
     decision.KIND: decision.Decision,
 }
 # A likelihood trains posteriors, and so needs Lightning. It is imported only to open one.
-_LIKELIHOOD = {"likelihood": 1}
+_LIKELIHOOD = {"likelihood": 2}
 
 
 def load(path: storage.PathLike) -> Any:

@@ -18,6 +18,8 @@ from mtsinfer.neural.estimating import EstimatingRounds
 from mtsinfer.neural.settings import Neural
 from mtsinfer.options import configure
 from mtsinfer.priors import Prior, as_prior
+from mtsinfer.readers.given import Observations
+from mtsinfer.readers.options import Reading
 from mtsinfer.results.estimate import Estimate
 from mtsinfer.simulators.base import numbered
 from mtsinfer.storage import PathLike
@@ -56,10 +58,16 @@ def fit_mle(
     executor: Executor | None = None,
     missing: str | None = None,
     constraint: Callable[..., Any] | None = None,
+    columns: Any = None,
+    sheet: Any = None,
+    unit: Any = None,
+    decimal: Any = None,
+    encoding: Any = None,
 ) -> Estimate:
     """Find the parameters under which the observations are most likely.
 
-    The last six arguments are those of ``fit_posterior``, and serve ``method="neural"`` alone.
+    The arguments from ``batched`` on are those of ``fit_posterior``. Of these, the first four and
+    ``constraint`` serve ``method="neural"`` alone.
 
     Args:
         model: a :class:`LatentModel`, or with ``method="neural"`` any simulator.
@@ -75,18 +83,21 @@ def fit_mle(
         progress: whether to show a progress bar; None shows it on a terminal only.
     """
     running = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
-    if method != "neural" and [*running.values(), missing, constraint] != [True, None, 1, None, None, None]:
-        raise InputError(
-            f'Only method="neural" takes {", ".join(running)}, missing or constraint. Remove them.'
-        )
+    if method != "neural" and [*running.values(), constraint] != [True, None, 1, None, None]:
+        raise InputError(f'Only method="neural" takes {", ".join(running)} or constraint. Remove them.')
+    settings = configure(METHODS, method, options)
+    given = Observations(
+        observed, model, summary, context, missing, Reading(columns, sheet, unit, decimal, encoding)
+    )
     job = Job(
         simulator=model,
         observed=observed,
+        given=given,
         context=context,
         method=method,
-        settings=configure(METHODS, method, options),
+        settings=settings,
         budget=_DRAWS if budget is None else budget,
-        running=running,
+        running={**running, "naming": given.naming},
         missing=missing,
         seed=seed,
         output_dir=output_dir,

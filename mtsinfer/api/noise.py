@@ -39,6 +39,8 @@ def with_noise(
     columns, labels = given.by_column()
     if len(columns) < max(_LEAST_ROWS, columns.shape[1]):
         columns, labels = columns.reshape(-1, 1), []
+    # An output that was not observed gets the prior of all the others together.
+    columns = columns.where(columns.isfinite().any(0), columns.nanmean(1, keepdim=True))
     center = columns.nanmedian(0).values
     spread = (columns - center).abs().nanmean(0)
     scale = spread.where(spread > 0, center.abs()).nan_to_num().clamp(min=1e-30)
@@ -46,6 +48,8 @@ def with_noise(
     sizes = [prior["noise"]] if stated else [LogNormal(each, _LOG_SPREAD) for each in usual.log().float()]
     joined = extended(own, sizes, "noise", labels)
     measurement = Measurement(kind, joined.dim - own.dim)
+    if measurement.sizes > 1:
+        given.expect_outputs(labels)
     if (joined.support.lower[own.dim :] < 0).any() or not (joined.support.upper[own.dim :] > 0).all():
         raise InputError(
             "The prior of 'noise' allows sizes that are not positive. Give one such as HalfNormal(1)."

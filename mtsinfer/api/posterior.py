@@ -13,6 +13,9 @@ from mtsinfer.neural.settings import METHODS as NEURAL_METHODS
 from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.options import configure
 from mtsinfer.priors import as_prior
+from mtsinfer.readers.draws import read_draws
+from mtsinfer.readers.given import Observations
+from mtsinfer.readers.options import Reading
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.storage import PathLike
 
@@ -44,12 +47,18 @@ def fit_posterior(
     noise: str | None = None,
     likelihood: LearnedLikelihood | None = None,
     time_limit: float | None = None,
+    columns: Any = None,
+    sheet: Any = None,
+    unit: Any = None,
+    decimal: Any = None,
+    encoding: Any = None,
 ) -> Posterior:
     """The posterior of a simulator's parameters given observed outputs, with checks of whether to trust it.
 
     Args:
         simulator: maps parameters ``(B, d)`` to outputs ``(B, k)``, or to a series ``(B, T, m)``.
-        prior: a torch distribution over ``(d,)``, a dict of named ones, a table of draws or a posterior.
+        prior: a torch distribution over ``(d,)``, a dict of named ones, a posterior, or a table of draws,
+            which may be a file's path.
         observed: independent observations ``(N, k)`` or a series: an array, a DataFrame or a file's path.
         budget: the most simulator runs that may be spent, the checks' included. By default 10,000.
         method: ``"neural"`` for any simulator, or ``"nested_mts"`` for a :class:`LatentModel`.
@@ -69,6 +78,12 @@ def fit_posterior(
             ``"lognormal"``, ``"poisson"`` or ``"negative_binomial"``. The noise's size becomes a parameter.
         likelihood: one from ``fit_likelihood`` to start from. Its runs do not count against the budget.
         time_limit: the seconds that the fit may take, in place of a budget or as well.
+        columns: the data's columns that hold the outputs. This and the next four are those of
+            :func:`read_observations`. A dict gives each table its own: ``sheet={"context": "Doses"}``.
+        sheet: the sheet of a workbook.
+        unit: that of durations and timestamps.
+        decimal: the decimal mark, where a file leaves it open.
+        encoding: that of a text file which is not Unicode.
 
     Example:
         >>> import torch, mtsinfer
@@ -78,16 +93,27 @@ def fit_posterior(
         True
     """
     running = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
+    settings = configure(METHODS, method, options)
+    if likelihood is not None and not isinstance(likelihood, LearnedLikelihood):
+        raise InputError(
+            f"likelihood={likelihood!r} is none from fit_likelihood. For a file, use mtsinfer.load."
+        )
+    reading = Reading(columns, sheet, unit, decimal, encoding)
+    given = Observations(
+        observed, simulator, summary, context, missing, reading, likelihood and likelihood._layout
+    )
+    prior, given.notes = read_draws(prior, simulator, reading)
     job = Job(
         simulator=simulator,
         observed=observed,
+        given=given,
         context=context,
         missing=missing,
         method=method,
-        settings=configure(METHODS, method, options),
+        settings=settings,
         budget=(BUDGET if time_limit is None else TIMED_BUDGET) if budget is None else budget,
         seed=seed,
-        running=running,
+        running={**running, "naming": given.naming},
         output_dir=output_dir,
         resume=resume,
         trainer=trainer,
@@ -108,10 +134,6 @@ def fit_posterior(
             raise InputError("noise= states the likelihood of each output. Leave out summary and likelihood.")
         return SimulatingRounds(job, *with_noise(noise, prior, names, constraint, job.observations)).fit()
     if likelihood is not None:
-        if not isinstance(likelihood, LearnedLikelihood):
-            raise InputError(
-                f"likelihood={likelihood!r} is none from fit_likelihood. For a file, use mtsinfer.load."
-            )
         prior = as_prior(prior, names or likelihood.names, constraint)
         return SimulatingRounds(job, prior, learned=likelihood._inheritance(job, prior)).fit()
     prior = as_prior(prior, names, constraint)

@@ -1,6 +1,7 @@
 """Turns what people type into overrides that Hydra's grammar accepts."""
 
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -16,7 +17,8 @@ from mtsinfer.errors import InputError
 # A path stays text even where it has only digits.
 _PATHS = ("table", "output_dir", "likelihood")
 _OWN_PROBLEM = {"simulator", "simulator._target_", "simulator._source_", "table", "likelihood"}
-_OPEN = (*GROUPS[1:], "observed", "bounds", "limits", "sbc")
+_READING = ("columns", "sheet", "unit", "decimal", "encoding")
+_OPEN = (*GROUPS[1:], *_READING, "observed", "bounds", "limits", "sbc")
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 
 
@@ -74,9 +76,12 @@ def _parse(word: str, sweeps: bool) -> Override:
         override = parser.parse_overrides([key + equals + value])[0]
         if not words and not (name in _PATHS and isinstance(override.value(), int | float)):
             return override
-    if name == "constraint":
+    if name in _READING and value.startswith("{"):
+        # Messages write the table's name in quotation marks, which the grammar does not allow.
+        value = re.sub(r"""(?<=[{,])\s*["'](\w+)["']\s*:""", r"\1:", value)
+    elif name == "constraint":
         value = quoted(value)
-    elif words or name == "columns":
+    elif words or name.partition(".")[0] == "columns":
         entries = value[1:-1] if value.startswith("[") and value.endswith("]") else value
         value = f"[{','.join(quoted(entry.strip()) for entry in entries.split(','))}]"
     else:

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -19,12 +18,14 @@ from mtsinfer.cli.user_code import locate
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.neural.learned import LearnedLikelihood
 from mtsinfer.priors import as_prior
-from mtsinfer.readers.given import context_rows
-from mtsinfer.readers.shaping import as_table, chosen_table
+from mtsinfer.readers.conditions import context_rows
+from mtsinfer.readers.draws import read_draws
+from mtsinfer.readers.options import OPTIONS, Reading
+from mtsinfer.running.categories import Categories
 from mtsinfer.running.external import ExternalProgram
 from mtsinfer.running.runner import Runner
 
-_TABLES = (".csv", ".csv.gz", ".tsv", ".txt", ".xlsx", ".npy", ".parquet")
+_TABLES = (".csv", ".csv.gz", ".tsv", ".txt", ".xlsx", ".xls", ".xlsb", ".ods", ".json", ".npy", ".parquet")
 
 
 def setting(config: DictConfig, key: str) -> Any:
@@ -64,7 +65,7 @@ def simulator(config: DictConfig) -> Any:
     if not node:
         return found
     bound = partial(found, **node)
-    for names in ("parameter_names", "output_names", "context_names", "context_by_step"):
+    for names in ("parameter_names", "output_names", "context_names", "context_by_step", "categories"):
         setattr(bound, names, getattr(found, names, ()))
     return bound
 
@@ -76,37 +77,38 @@ def prior(config: DictConfig) -> Any:
         raise InputError("There is no prior. Give each parameter one, as in 'prior.rate=Uniform(0, 5)'.")
     if isinstance(node, Mapping) and "_target_" not in node:
         return {
-            str(name): _distribution(entry, f"prior.{name}", list(node))
+            str(name): _distribution(entry, f"prior.{name}", reading(config), list(node))
             for name, entry in node.items()
             if entry is not None
         }
-    return _distribution(node, "prior")
+    return _distribution(node, "prior", reading(config))
 
 
 def observed(config: DictConfig, model: Any = None) -> Any:
     """The observations: a file, listed numbers, a ``_target_``, or ``model``'s outputs at a stated θ."""
-    node, columns = setting(config, "observed"), setting(config, "columns")
-    how = reading(config)
+    node = setting(config, "observed")
     if node is None:
         raise InputError("There are no observations. Add observed=FILE.")
     if isinstance(node, str):
-        path = Path(node).expanduser()
-        # Unlike a tensor, both keep the columns' names, which the fit matches to the outputs.
-        if columns is not None:
-            return chosen_table(path, columns, **how)
-        return as_table(path, list(getattr(model, "output_names", None) or []), **how)[0] if how else path
-    if how:
-        raise InputError(f"{min(how)}= says how to read a file. Add observed=FILE.")
-    if columns is not None:
-        raise InputError("columns= picks columns of a file. Add observed=FILE.")
+        return Path(node).expanduser()
+    for option in ("columns", "sheet"):
+        if Reading(**reading(config)).stated(option) is not None:
+            raise InputError(f"{option}= says how to read a file. Add observed=FILE.")
     if not isinstance(node, Mapping):
         return node
     return create(node, "observed") if "_target_" in node else _simulated(node, model, config)
 
 
 def reading(config: DictConfig) -> dict[str, Any]:
-    """The settings that say how to read a data file."""
-    return {key: config[key] for key in ("sheet", "unit", "decimal") if config.get(key) is not None}
+    """The settings that say how to read the data, and any other table."""
+    return {option: setting(config, option) for option in OPTIONS}
+
+
+def reading_beside_data(config: DictConfig) -> dict[str, Any]:
+    """Those for a call that does not read the data, to which plain ``columns`` and ``sheet`` belong."""
+    own = ("columns", "sheet") if config.get("table") is None else ("columns", "sheet", "decimal", "encoding")
+    given = reading(config)
+    return given | {option: {} for option in own if not isinstance(given[option], Mapping)}
 
 
 def constraint(config: DictConfig) -> Any:
@@ -125,12 +127,13 @@ def likelihood(config: DictConfig) -> Any:
 
 
 def running(config: DictConfig) -> dict[str, Any]:
-    """What every neural fit is told of where and how to simulate, besides the executor."""
+    """What every fit is told of how to read its tables and how to simulate, besides the executor."""
     return {
         "batched": config.batched,
         "summary": summary(config),
         "workers": config.workers,
         "constraint": constraint(config),
+        **reading(config),
     }
 
 
@@ -190,7 +193,7 @@ def _created_within(value: Any, key: str) -> Any:
     return create(value, key) if isinstance(value, Mapping) and "_target_" in value else value
 
 
-def _distribution(node: Any, key: str, others: Collection[str] = ()) -> Any:
+def _distribution(node: Any, key: str, how: Mapping[str, Any], others: Collection[str] = ()) -> Any:
     if isinstance(node, Mapping) and "_target_" in node:
         return create(node, key)
     # A constant, categories, or values with their probabilities.
@@ -200,8 +203,9 @@ def _distribution(node: Any, key: str, others: Collection[str] = ()) -> Any:
     if text.endswith(".safetensors"):
         return load(text)
     if text.lower().endswith(_TABLES):
-        table = as_table(Path(text).expanduser(), [])[0].without_labels()
-        return pd.DataFrame(table.numbers(), columns=table.names)
+        path = Path(text).expanduser()
+        # One parameter's draws are read here, and a whole prior's by the fit, which knows the names.
+        return read_draws(path, None, Reading(**how))[0] if others else path
     return (
         locate(text, key) if ":" in text and not text.endswith(")") else read_distribution(text, key, others)
     )
@@ -221,14 +225,17 @@ def _simulated(node: Mapping[str, Any], model: Any, config: DictConfig) -> torch
         raise InputError(f"observed.theta must be a list of numbers, not {node['theta']!r}.") from None
     names = getattr(model, "parameter_names", ())
     if not names and config.get("prior"):
-        names = as_prior(prior(config)).names
+        names = as_prior(read_draws(prior(config), model, Reading(**reading(config)))[0]).names
     if names and len(names) != theta.numel():
         raise InputError(f"observed.theta needs one value for each of {', '.join(names)}.")
     # float32 would lose the fraction of a value such as a timestamp.
     dtype = torch.float64 if theta.abs().max() > 1e5 else torch.float32
     context = conditions(config)
     if context is not None:
-        context = context_rows(context, None, ())
+        known = getattr(model, "context_names", None) or ()
+        context = context_rows(
+            context, None, known, Categories.of(model), Reading(**reading(config)).of("context")
+        )
         context = context.reshape(1, -1) if getattr(model, "context_by_step", False) else context
         context = context[torch.arange(count) % len(context)]
     with Runner(model, dtype, config.batched, parameter_names=names) as runner:

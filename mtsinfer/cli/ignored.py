@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 from mtsinfer.cli.build import setting
 from mtsinfer.errors import InputError
 
-_DATA = ("observed", "columns", "sheet", "unit", "decimal", "missing")
+_DATA = ("observed", "columns", "sheet", "unit", "decimal", "encoding", "missing")
 _PROBLEM = ("simulator", "prior", "constraint", "summary", *_DATA)
 _POSTERIOR = ("noise", "time_limit", "likelihood", "by")
 _TRAINING = ("trainer", "logger")
@@ -39,7 +39,7 @@ def refuse_ignored_settings(config: DictConfig, typed: Collection[str]) -> None:
     if config.job != "posterior":
         unused |= dict.fromkeys(_POSTERIOR, f"job={config.job}")
     if config.job == "mle" and (setting(config, "method") or {}).get("name") != "neural":
-        unused |= dict.fromkeys(("missing", "constraint", "summary", "batched", *_PARALLEL), "job=mle")
+        unused |= dict.fromkeys(("constraint", "summary", "batched", *_PARALLEL), "job=mle")
     # An experiment's file may serve several jobs, so these count only on the command line.
     case, keys = _unused_this_time(config)
     unused |= {key: case for key in keys if key in typed}
@@ -56,11 +56,23 @@ def can_resume(config: DictConfig) -> bool:
     return "resume" not in (*_NEVER_USED.get(config.job, ()), *_unused_this_time(config)[1])
 
 
+def _for_data_alone(config: DictConfig) -> tuple[str, ...]:
+    """The settings of the data, without those that say how to read another of the job's tables."""
+    if config.table is not None:
+        return "observed", "missing"
+    by_table = [key for key in _DATA[1:] if isinstance(setting(config, key), dict)]
+    has_files = any(isinstance(config.get(key), str) for key in ("context", "prior"))
+    return tuple(key for key in _DATA if key not in (*by_table, *("unit", "decimal", "encoding") * has_files))
+
+
 def _unused_this_time(config: DictConfig) -> tuple[str, tuple[str, ...]]:
     if config.job == "sbc":
-        return "job=sbc simulates its own data, so it", _DATA
+        return "job=sbc simulates its own data, so it", _for_data_alone(config)
     if config.job == "likelihood":
-        return "job=likelihood needs no data, so it", (*_DATA, *["budget"] * (config.table is not None))
+        return "job=likelihood needs no data, so it", (
+            *_for_data_alone(config),
+            *["budget"] * (config.table is not None),
+        )
     if (
         config.job == "posterior"
         and config.likelihood is not None

@@ -11,6 +11,9 @@ from mtsinfer.cli import build
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.folder import open_run
 from mtsinfer.priors import as_prior
+from mtsinfer.readers.conditions import column_names
+from mtsinfer.readers.draws import read_draws
+from mtsinfer.readers.options import Reading
 from mtsinfer.results.posterior import Posterior
 
 _FOR_SIMULATORS = {
@@ -20,7 +23,6 @@ _FOR_SIMULATORS = {
     "workers": 1,
     "executor": None,
     "batched": True,
-    "context": None,
 }
 
 
@@ -32,11 +34,15 @@ def fit_table(config: DictConfig, folder: Path) -> Posterior:
     )
     if unused:
         raise InputError(f"{unused[0]} does not apply to a fit from a table. Remove it.")
+    context = build.conditions(config)
+    if context is not None and not column_names(context):
+        raise InputError(
+            "With table=, the context is columns of both files. Name them, as in context=[dose]."
+        )
     # An experiment's simulator still lends its names, and may have to make the observation.
     simulator = build.simulator(config) if config.get("simulator") else None
-    prior = as_prior(
-        build.prior(config), getattr(simulator, "parameter_names", None), build.constraint(config)
-    )
+    draws, notes = read_draws(build.prior(config), simulator, Reading(**build.reading(config)))
+    prior = as_prior(draws, getattr(simulator, "parameter_names", None), build.constraint(config))
     observed, table = build.observed(config, simulator), Path(str(config.table)).expanduser()
     calibration = Calibration(
         prior,
@@ -44,9 +50,12 @@ def fit_table(config: DictConfig, folder: Path) -> Posterior:
         seed=config.seed,
         trainer=build.trainer(config, folder),
         missing=config.get("missing"),
+        context=context,
         **options,
+        **build.reading(config),
     )
-    calibration.tell(table)
+    calibration._notes |= dict.fromkeys(notes)
+    calibration.tell(table, context=context, **build.reading_beside_data(config))
     digest = hashlib.sha256(table.read_bytes()).hexdigest()
     identity = {"table": digest, **calibration._identity, "seed": config.seed, "options": options}
     with open_run(folder, identity, budget=0, resume=config.resume):

@@ -30,6 +30,7 @@ Experiments (experiment=NAME or FILE.yaml; the default is food_queue):
 Settings:
   observed=FILE         CSV, TSV, text, xlsx, xls, ods, npy, JSON or Parquet; columns=[a,b] picks columns
   sheet=NAME  unit=min  the workbook's sheet, and the unit of times; decimal=, states the decimal mark
+  encoding=cp1251       that of a text file; sheet.context=NAME gives such a setting for another table
   context=[dose]        columns of the data, or a file, that the outputs depend on
   missing=ignore        empty cells were not observed
   simulator=FILE.py:F   your function; batched=false if it takes one parameter vector

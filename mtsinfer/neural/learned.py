@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -27,13 +27,20 @@ from mtsinfer.neural.state import NeuralState, Runs
 from mtsinfer.neural.steps import StepCoding
 from mtsinfer.priors import Prior, as_prior
 from mtsinfer.priors.support import Levels, Support
-from mtsinfer.readers.given import context_rows
+from mtsinfer.readers.arguments import named_rows
+from mtsinfer.readers.conditions import context_rows
+from mtsinfer.readers.draws import read_draws
+from mtsinfer.readers.given import Observations
+from mtsinfer.readers.options import Reading
 from mtsinfer.results.posterior import Posterior
+from mtsinfer.running.categories import Categories
+from mtsinfer.running.summary import Example
 from mtsinfer.sampling.fence import Fence
 from mtsinfer.sampling.stored_prior import StoredPrior, Tables
 from mtsinfer.seeding import seeded
 
-KIND, VERSION = "likelihood", 1
+# Version 2 added the last four fields of the layout.
+KIND, VERSION = "likelihood", 2
 # A prior is wider than the trained one where over _STRAYS of _COMPARED draws are not allowed by that one,
 # or _BEYOND times as many lie beyond all runs, or a parameter's central 80% is _WIDER times as long.
 _COMPARED, _STRAYS, _BEYOND, _WIDER = 4000, 0.005, 4, 1.25
@@ -51,10 +58,14 @@ class Layout:
     context_names: list[str]
     context_by_step: bool
     summary: str | None
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    returned_labels: dict[str, list[str]] = field(default_factory=dict)
+    example: Example | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 _PARTS = (Form, ParameterCoding, ContextCoding, OutputCoding, StepCoding, History, Scaling, Cells)
-_STORED = (*_PARTS, Layout, Runs, StoredPrior, Tables, Fence, Support, Levels)
+_STORED = (*_PARTS, Layout, Example, Runs, StoredPrior, Tables, Fence, Support, Levels)
 
 
 class LearnedLikelihood:
@@ -95,6 +106,11 @@ class LearnedLikelihood:
         missing: str | None = None,
         summary: Callable[..., Any] | None = None,
         seed: int = 0,
+        columns: Any = None,
+        sheet: Any = None,
+        unit: Any = None,
+        decimal: Any = None,
+        encoding: Any = None,
     ) -> Posterior:
         """The checked posterior of one data set, without simulating. The arguments are ``fit_posterior``'s.
 
@@ -104,9 +120,13 @@ class LearnedLikelihood:
             prior: replaces the prior of the training, and must be no wider.
             summary: the function of the training, which a saved likelihood does not hold.
         """
+        reading = Reading(columns, sheet, unit, decimal, encoding)
+        given = Observations(observed, self._layout, summary or self._summary, context, missing, reading)
+        prior, given.notes = read_draws(prior, None, reading)
         job = Job(
             simulator=self._layout,
             observed=observed,
+            given=given,
             context=context,
             missing=missing,
             method="neural",
@@ -134,7 +154,10 @@ class LearnedLikelihood:
             context: likewise, if the training had one.
         """
         points, width = self._points(theta), self._layout.width
-        values = _tensor(outputs, "outputs").detach()
+        names = self._layout.output_names if self._layout.summary is None else []
+        values = _tensor(
+            named_rows(outputs, names, "output", Categories.of(self._layout)), "outputs"
+        ).detach()
         if values.numel() % width or (values.ndim > 1 and width not in (values[0].numel(), values.numel())):
             raise InputError(f"outputs has shape {tuple(values.shape)}. Give rows of {width} values.")
         if not values.isfinite().all():
@@ -194,17 +217,18 @@ class LearnedLikelihood:
 
     def __repr__(self) -> str:
         failed = f", of which {self._failures.total():,} failed" if self._failures.total() else ""
-        return (
+        headline = (
             f"A likelihood of {self._layout.width:,} outputs given {', '.join(self.names)}, "
             f"learned from {len(self._runs):,} runs{failed}."
         )
+        return "\n".join([headline, *self._layout.notes])
 
     def _inheritance(self, job: Job, prior: Prior) -> Inheritance:
         """What a fit of the ``job``'s data takes over. Raises if it is not what was learned."""
         layout, given, summary = self._layout, job.observations, job.running.get("summary")
-        if layout.summary != (summary and function_name(summary)):
+        if not self._was_learned_with(summary):
             raise InputError(
-                f"The likelihood was learned with the summary {layout.summary}. Give the same as summary=."
+                f"The likelihood was learned with another summary, {layout.summary}. Give that as summary=."
                 if layout.summary
                 else "The likelihood was learned without a summary. Leave summary= out."
             )
@@ -219,6 +243,13 @@ class LearnedLikelihood:
                 self._require_narrower(prior)
         form = layout.width, layout.run_shape, layout.output_names
         return Inheritance(self._runs, form, self._kind, self._models)
+
+    def _was_learned_with(self, summary: Callable[..., Any] | None) -> bool:
+        layout = self._layout
+        if summary is None or layout.example is None:
+            # A file of version 1 knows its summary only by name.
+            return layout.summary == (summary and function_name(summary))
+        return summary is self._summary or layout.example.comes_from(summary)
 
     def _require_narrower(self, prior: Prior) -> None:
         if prior.names != self.names:
@@ -242,7 +273,8 @@ class LearnedLikelihood:
             )
 
     def _points(self, theta: Any) -> Tensor:
-        points, dim = _tensor(theta, "theta"), len(self.names)
+        points = _tensor(named_rows(theta, self.names, "parameter", Categories(self._prior.labels)), "theta")
+        dim = len(self.names)
         points = points.reshape(-1, 1) if dim == 1 and points.ndim < 2 else torch.atleast_2d(points)
         if points.ndim != 2 or points.shape[1] != dim:
             raise InputError(f"theta has shape {tuple(points.shape)}. Give rows of {', '.join(self.names)}.")
@@ -257,11 +289,16 @@ class LearnedLikelihood:
     def _aligned(self, parts: Sequence[Tensor], context: Any) -> list[Any]:
         """``parts`` and then the context, all with the same number of rows."""
         trained = self._runs.context
+        layout = self._layout
         if (context is None) != (trained is None):
             raise InputError("Give context= if the likelihood was learned with one, and only then.")
         parts = [
             *parts,
-            *([] if trained is None else [context_rows(context, trained, self._layout.context_names)]),
+            *(
+                []
+                if trained is None
+                else [context_rows(context, trained, layout.context_names, Categories.of(layout))]
+            ),
         ]
         if len(counts := {len(part) for part in parts} - {1}) > 1:
             raise InputError(f"The arguments have {sorted(counts)} rows. Give each as many, or just one.")

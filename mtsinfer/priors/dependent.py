@@ -12,6 +12,7 @@ from torch import distributions as td
 
 from mtsinfer.errors import InputError
 from mtsinfer.priors.blocks import Block
+from mtsinfer.priors.from_scipy import is_discrete, quantile_function
 from mtsinfer.priors.from_torch import bounds_of, widened
 from mtsinfer.priors.support import support_of
 
@@ -91,17 +92,18 @@ class _TorchLaw:
 
 class _ScipyLaw:
     def __init__(self, law: Any, count: int) -> None:
-        if not hasattr(law, "ppf"):
+        if not hasattr(law, "ppf") and not hasattr(law, "icdf"):
             raise TypeError(f"it returned a {type(law).__name__}")
-        self._law, self._count, self.whole = law, count, hasattr(law, "pmf")
+        self._law = law
+        self._count = count
+        self.whole = is_discrete(law)
 
     def bounds(self, label: str) -> tuple[Tensor, ...]:
         return tuple(self._column(end) for end in self._law.support())
 
     def sample(self) -> Tensor:
-        return self._column(
-            self._law.ppf(torch.rand(self._count, dtype=torch.float64).clamp(min=2**-54).numpy())
-        )
+        uniform = torch.rand(self._count, dtype=torch.float64).clamp(min=2**-54)
+        return self._column(quantile_function(self._law)(uniform.numpy()))
 
     def log_prob(self, theta: Tensor) -> Tensor:
         density = self._law.logpmf if self.whole else self._law.logpdf

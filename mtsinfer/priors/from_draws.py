@@ -1,5 +1,6 @@
 """A smooth density from a table of draws."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from mtsinfer.errors import InputError
 from mtsinfer.flows.mixture import Mixture, best_mixture
 from mtsinfer.priors.blocks import Block
-from mtsinfer.priors.support import Support, support_of
+from mtsinfer.priors.support import Levels, Support, support_of
 from mtsinfer.seeding import seeded
 
 _LEAST_DRAWS, _MOST_DRAWS = 100, 50_000
@@ -21,6 +22,14 @@ _DETERMINED = 1e-9
 def table_block(table: Any, label: str) -> Block:
     """``table`` is a DataFrame or an array with a row for each draw."""
     columns = getattr(table, "columns", ())
+    labels = {
+        place: [str(label) for label in kind.categories]
+        for place, kind in enumerate(table.dtypes if len(columns) else ())
+        if str(kind) == "category" and kind.categories.inferred_type == "string"
+    }
+    table = table.copy() if labels else table
+    for place in labels:
+        table.isetitem(place, table.iloc[:, place].cat.codes.where(table.iloc[:, place].notna()))
     try:
         values = table.detach().cpu() if isinstance(table, Tensor) else table
         draws = torch.tensor(np.asarray(values, dtype=float).copy())
@@ -40,7 +49,13 @@ def table_block(table: Any, label: str) -> Block:
         raise InputError(
             f"{label} has a column that the others determine. Drop it, and compute it in the simulator."
         )
-    return draws_block(draws, support_shown_by(draws), names)
+    support = support_shown_by(draws)
+    named = {
+        place: Levels(draws[:, place].unique().tolist(), own)
+        for place, own in labels.items()
+        if place in support.discrete
+    }
+    return draws_block(draws, dataclasses.replace(support, discrete={**support.discrete, **named}), names)
 
 
 def draws_block(draws: Tensor, support: Support, names: Sequence[str] = ()) -> Block:

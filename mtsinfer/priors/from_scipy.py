@@ -21,14 +21,14 @@ def scipy_block(frozen: Any, label: str) -> Block:
     if hasattr(listed := getattr(frozen, "dist", frozen), "xk"):
         return listed_block(listed.xk + frozen.support()[0] - listed.xk[0], listed.pk, label)
     if type(frozen).__name__ == "multivariate_normal_frozen":
-        return torch_block(td.MultivariateNormal(torch.tensor(frozen.mean), torch.tensor(frozen.cov)), label)
+        return torch_block(_multivariate_normal(frozen, label), label)
     if type(frozen).__name__ == "dirichlet_frozen":
         return torch_block(td.Dirichlet(torch.tensor(frozen.alpha).double()), label)
     try:
-        quantile = frozen.ppf if hasattr(frozen, "ppf") else frozen.icdf
+        quantile = quantile_function(frozen)
         middle, spread = quantile(0.5), quantile(0.75) - quantile(0.25)
         ends = frozen.support()
-        whole = not hasattr(frozen, "pdf") or bool(np.any(frozen.logpdf(middle) == math.inf))
+        whole = is_discrete(frozen)
     except (AttributeError, TypeError) as error:
         raise InputError(
             f"{label} cannot be used ({error}). Give one such as scipy.stats.gamma(2)."
@@ -49,6 +49,27 @@ def scipy_block(frozen: Any, label: str) -> Block:
     if whole:
         return Block(support, sample, partial(_log_mass, frozen.logpmf), float64=False)
     return Block(support, sample, partial(_scipy_log_prob, frozen.logpdf, support, spread), float64=True)
+
+
+def _multivariate_normal(frozen: Any, label: str) -> td.Distribution:
+    # Given a Covariance, scipy keeps whole numbers as they are.
+    mean, covariance = (torch.tensor(np.array(each, dtype=float)) for each in (frozen.mean, frozen.cov))
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if failed:
+        raise InputError(
+            f"{label} has a singular covariance. Drop a parameter, and compute it inside the simulator."
+        )
+    return td.MultivariateNormal(mean, scale_tril=factor)
+
+
+def quantile_function(law: Any) -> Callable[..., Any]:
+    """scipy's older distributions and its newer ones call it differently."""
+    return law.ppf if hasattr(law, "ppf") else law.icdf
+
+
+def is_discrete(law: Any) -> bool:
+    """The newer discrete distributions have a density too, which is infinite at their values."""
+    return not hasattr(law, "pdf") or bool(np.any(law.logpdf(quantile_function(law)(0.5)) == math.inf))
 
 
 def _log_mass(logpmf: Callable[..., Any], theta: Tensor) -> Tensor:

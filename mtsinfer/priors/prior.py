@@ -60,6 +60,11 @@ class Prior:
         if constraint is not None:
             self._constrain(checked_constraint(constraint, self.names, self.dtype, self._draws))
 
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """The named values of each parameter that has some."""
+        return {self.names[at]: list(own.labels) for at, own in self.support.discrete.items() if own.labels}
+
     def constrained(self, constraint: Any) -> "Prior":
         if constraint is not None and self._constraint is not None:
             raise InputError("The prior has a constraint already. Join the two into one function.")

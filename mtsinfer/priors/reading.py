@@ -1,5 +1,6 @@
 """The ways in which people state a prior."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from mtsinfer.errors import InputError
+from mtsinfer.names import places, renamed, shown
 from mtsinfer.priors.blocks import Block
 from mtsinfer.priors.dependent import dependent_block, named_arguments
 from mtsinfer.priors.from_draws import table_block
@@ -31,12 +33,13 @@ def as_prior(prior: Any, names: Sequence[str] | None = None, constraint: Any = N
     """
     if isinstance(prior, Prior):
         return prior.constrained(constraint)
-    names, keys = list(names or []), []
-    if hasattr(prior, "columns") and set(names) == set(prior.columns):
-        prior = prior[names]
+    names = list(names or [])
+    keys: list[str] = []
+    if hasattr(prior, "columns"):
+        prior = prior.iloc[:, _order([str(name) for name in prior.columns], names)]
     if isinstance(prior, Mapping):
         stated = _named_blocks(prior)
-        keys = names if set(names) == set(stated) else list(stated)
+        keys = [list(stated)[place] for place in _order(list(stated), names)]
         blocks = [stated[key] for key in keys]
         own = [
             key if block.dim == 1 else f"{key}_{index + 1}"
@@ -57,9 +60,11 @@ def as_prior(prior: Any, names: Sequence[str] | None = None, constraint: Any = N
         )
     if len(set(own)) < len(own):
         raise InputError(f"The prior's names repeat: {', '.join(own)}. Rename one.")
-    if any(name in names and name != expected for name, expected in zip(own, names, strict=False)):
-        raise InputError(
-            f"The prior names {own}, but the simulator takes {names}. Use the simulator's names."
+    if own and len(pairs := renamed(own, names, "The prior", "parameter")) > 1:
+        warnings.warn(
+            f"The prior's parameters are taken by their position: {shown(pairs)}. Name them as the "
+            "simulator does, to be sure of the order.",
+            stacklevel=2,
         )
     return Prior(blocks, own or names or [f"theta_{index + 1}" for index in range(dim)], keys, constraint)
 
@@ -73,6 +78,12 @@ def extended(prior: Prior, sources: Sequence[Any], name: str, labels: Sequence[s
     if clash := set(names) & set(prior.names):
         raise InputError(f"The name {min(clash)!r} is needed for a parameter that is added. Rename yours.")
     return Prior([prior.as_block(), *blocks], [*prior.names, *names])
+
+
+def _order(own: list[str], names: list[str]) -> list[int]:
+    """The places of the simulator's ``names`` if the prior has just those, and else its own order."""
+    found = [place for place in places(own, names, "The prior") if place is not None]
+    return found if len(found) == len(own) == len(names) else list(range(len(own)))
 
 
 def _named_blocks(prior: Mapping[Any, Any]) -> dict[str, Block]:

@@ -1,5 +1,5 @@
 """Files, DataFrames and arrays, read into the types of ``mtsinfer.data``."""
 
-from mtsinfer.readers.shaping import as_observed, check_observed, read_observations
+from mtsinfer.readers.files import read_observations
 
-__all__ = ["as_observed", "check_observed", "read_observations"]
+__all__ = ["read_observations"]

@@ -1,16 +1,27 @@
 """The values of one column, whose cells together settle what one alone leaves open."""
 
+import calendar
 import contextlib
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from mtsinfer.readers import spelling, times
-from mtsinfer.readers.spelling import DATE, DURATION, NUMBER
+from mtsinfer.readers.spelling import DATE, DURATION, EMPTY, MISSING, NUMBER, SPOILT, TEXT
 
 # The rows of the other columns that are looked at, for their decimal mark and their kind.
 _SAMPLE = 200
+# Two numbers rise by one too often by chance.
+_LEAST_COUNTED = 3
+CALENDAR = {
+    name[:length].casefold()
+    for name in (*calendar.day_name, *calendar.month_name[1:])
+    for length in (2, 3, 4, 9)
+}
+# Among numbers these mark a missing value, and among labels they are one.
+_NONE = ("none", "nil")
 
 
 class CellError(Exception):
@@ -22,18 +33,34 @@ class Conventions:
     """Attributes:
     separator: what parted the cells of a text file, which hints at its decimal mark.
     decimal, unit: as the user stated them.
+    usual_decimal: the mark that the user stated for another table, which counts where this one shows none.
     """
 
     separator: str = ""
     decimal: str | None = None
     unit: str | None = None
+    usual_decimal: str | None = None
+
+
+@dataclass
+class Surroundings:
+    """The whole table, which has one decimal mark and one origin of time."""
+
+    cells: np.ndarray
+    kinds: np.ndarray
+    conventions: Conventions
+
+    @cached_property
+    def proven_marks(self) -> set[str]:
+        cells = self.cells[:_SAMPLE][self.kinds[:_SAMPLE] == NUMBER]
+        return spelling.proven_marks(spelling.unadorned(cell)[0] for cell in cells if isinstance(cell, str))
 
 
 def plain_numbers(cells: np.ndarray, conventions: Conventions) -> np.ndarray | None:
     """The values of clean cells, which need no look at each one."""
     if cells.dtype != object:
-        return cells.astype(np.float64)
-    text = " ".join(cell for cell in cells.flat if isinstance(cell, str))
+        return cells.real.astype(np.float64)
+    text = " ".join([cell for cell in cells.ravel().tolist() if isinstance(cell, str)])
     sure = "." not in text or (conventions.decimal != "," and re.search(r"\.(?!\d{3}\b)\d|\b0\.", text))
     if sure and re.fullmatch(r"[-+.0-9eE ]*", text):
         with contextlib.suppress(ValueError):
@@ -44,25 +71,75 @@ def plain_numbers(cells: np.ndarray, conventions: Conventions) -> np.ndarray | N
 @dataclass
 class Column:
     """Attributes:
-    whole: the cells of the whole table, which has one decimal mark and one origin of time.
-    remarks: how the column was read, each with whether that is in doubt.
+    remarks: how the values were read, each with whether that is in doubt.
     """
 
     cells: np.ndarray
+    kinds: np.ndarray
     name: str
-    whole: np.ndarray
-    conventions: Conventions
+    around: Surroundings
     remarks: list[tuple[str, bool]] = field(default_factory=list)
 
+    @property
+    def conventions(self) -> Conventions:
+        return self.around.conventions
+
+    @cached_property
+    def holds(self) -> int:
+        """NUMBER if any cell is a measurement, or else DATE, TEXT or EMPTY."""
+        counts = np.bincount(self.kinds, minlength=TEXT + 1)
+        if counts[[NUMBER, DURATION, SPOILT]].any():
+            return NUMBER
+        return DATE if counts[DATE] else TEXT if counts[TEXT] else EMPTY
+
+    @cached_property
+    def usual(self) -> int:
+        return int(spelling.usual_kinds(self.kinds[:, None])[0])
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The different texts, in alphabetical order."""
+        texts = {cell for cell in self.cells[self.kinds > MISSING] if isinstance(cell, str)}
+        texts |= {cell for cell in self.cells[self.kinds == MISSING] if str(cell).casefold() in _NONE}
+        return sorted(texts, key=lambda text: (text.casefold(), text))
+
+    @property
+    def names_rows(self) -> bool:
+        """Whether each row has a label of its own."""
+        if self.holds != TEXT or len(self.labels) < (self.kinds > MISSING).sum():
+            return False
+        return not any(spelling.is_measurement(label) for label in self.labels[:_SAMPLE])
+
+    @property
+    def is_calendar(self) -> bool:
+        return self.holds == TEXT and all(label.casefold().rstrip(".") in CALENDAR for label in self.labels)
+
+    def counts(self, rows: slice) -> bool:
+        """Whether these rows hold whole numbers that rise by one."""
+        if (self.kinds[rows] != NUMBER).any() or len(self.kinds[rows]) < _LEAST_COUNTED:
+            return False
+        values = plain_numbers(self.cells[rows], self.conventions)
+        return values is not None and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
+
+    def is_within(self, low: float, high: float) -> bool:
+        with contextlib.suppress(CellError):
+            values = self.values[self.kinds == NUMBER]
+            return len(values) > 0 and bool(((values >= low) & (values <= high)).all())
+        return False
+
+    @cached_property
     def values(self) -> np.ndarray:
         """NaN stands for every cell that is not of the column's kind."""
-        if (plain := plain_numbers(self.cells, self.conventions)) is not None:
-            return plain
-        found = spelling.kinds(self.cells)
-        usual = max(spelling.VALUES, key=lambda each: (found == each).sum())
+        self.remarks.clear()
+        usual = max(spelling.VALUES, key=lambda each: (self.kinds == each).sum())
         if usual == NUMBER:
-            return self._numbers()
-        seconds = self._durations() if usual == DURATION else self._timestamps(found == DATE)
+            numbers = self.kinds == NUMBER
+            if (plain := plain_numbers(self.cells[numbers], self.conventions)) is None:
+                return self._numbers()
+            values = np.full(len(numbers), np.nan)
+            values[numbers] = plain
+            return values
+        seconds = self._durations() if usual == DURATION else self._timestamps(self.kinds == DATE)
         unit = self.conventions.unit
         stated = f"is in the unit {unit!r}" if unit else 'is in seconds. State the unit, as in unit="min"'
         self.remarks.append((stated, unit is None))
@@ -88,7 +165,7 @@ class Column:
         def timed(cells: np.ndarray) -> bool:
             return any(re.search(r"\d:\d\d", str(cell).replace("00:00:00", "")) for cell in cells[:_SAMPLE])
 
-        others = self.whole[:, spelling.usual_kinds(spelling.kinds(self.whole[:_SAMPLE])) == DATE].T
+        others = self.around.cells[:, spelling.usual_kinds(self.around.kinds[:_SAMPLE]) == DATE].T
         peers = [cell for other in others if timed(other) == timed(self.cells) for cell in other]
         seconds, own = np.full(len(dated), np.nan), set(self.cells)
         try:
@@ -142,8 +219,7 @@ class Column:
         text = digits[unsure[0]]
         used, other = (",", ".") if "," in text else (".", ",")
         meanings = {used: text.replace(",", "."), other: text.replace(used, "")}
-        around = (spelling.unadorned(cell)[0] for cell in self.whole[:_SAMPLE].flat if isinstance(cell, str))
-        mark, doubt = self._likely_mark(used, other, digits, unsure, spelling.proven_marks(around))
+        mark, doubt = self._likely_mark(used, other, digits, unsure, self.around.proven_marks)
         if mark is None or any(other in digits[row] for row in unsure):
             raise CellError(
                 unsure[0],
@@ -167,6 +243,8 @@ class Column:
         if len(proven) == 1:
             return min(proven), grouped and used in proven
         separator = self.conventions.separator
+        if self.conventions.usual_decimal not in (None, separator):
+            return self.conventions.usual_decimal, False
         if used == {",": ".", ";": ","}.get(separator):
             return used, grouped
         if grouped or used == separator:

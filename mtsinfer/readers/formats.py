@@ -14,6 +14,9 @@ import pandas as pd
 
 from mtsinfer.errors import InputError
 from mtsinfer.readers import text
+from mtsinfer.readers.account import Account
+from mtsinfer.readers.encodings import decode
+from mtsinfer.readers.options import Reading
 from mtsinfer.readers.plain import from_frame, from_plain, parse_json
 from mtsinfer.readers.table import MOST_BYTES, Table, from_array, require_few_bytes, require_small
 from mtsinfer.readers.workbooks import read_workbook
@@ -26,9 +29,11 @@ _COMPRESSED: dict[bytes, Callable[..., Any]] = {
 }
 
 
-def read_table(path: PathLike, wanted: Sequence[str] = (), sheet: str | int | None = None) -> Table:
+def read_table(path: PathLike, wanted: Sequence[str], reading: Reading) -> Table:
     """The table in a file. The ``wanted`` names help to find its sheet and its header."""
-    source, content, name = str(path), _content(Path(path).expanduser()), Path(path)
+    source, name = str(path), Path(path)
+    content = _content(name.expanduser())
+    sheet = reading.stated("sheet")
     try:
         for start, unpack in _COMPRESSED.items():
             if re.match(start, content):
@@ -41,7 +46,7 @@ def read_table(path: PathLike, wanted: Sequence[str] = (), sheet: str | int | No
         if content.startswith(b"\x93NUMPY"):
             return _read_npy(content, source)
         if content.startswith(b"PAR1"):
-            return _read_parquet(content, source)
+            return _read_parquet(content, source, wanted)
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in calamine is no Exception.
@@ -50,12 +55,14 @@ def read_table(path: PathLike, wanted: Sequence[str] = (), sheet: str | int | No
         ) from None
     if content.startswith((b"\x80\x04\x95", b"\x80\x05\x95")):
         raise InputError(f"{source} is a pickle. Save it as plain CSV, xlsx, npy, JSON or Parquet.")
-    decoded, suffix = text.decode(content, source), name.suffix.lower()
+    account = Account()
+    decoded = decode(content, source, wanted, reading, account)
+    suffix = name.suffix.lower()
     if not decoded.strip():
         raise InputError(f"{source} is empty. Export it again.")
     if suffix in (".json", ".jsonl", ".ndjson") or (suffix != ".csv" and _looks_like_json(decoded)):
-        return from_plain(parse_json(decoded, source), source)
-    return text.read_text(decoded, source, wanted)
+        return from_plain(parse_json(decoded, source), source, account)
+    return text.read_text(decoded, source, wanted, account)
 
 
 def _content(path: Path) -> bytes:
@@ -82,7 +89,7 @@ def _read_npy(content: bytes, source: str) -> Table:
     return from_frame(pd.DataFrame(array), source) if dtype.names else from_array(array, source)
 
 
-def _read_parquet(content: bytes, source: str) -> Table:
+def _read_parquet(content: bytes, source: str, wanted: Sequence[str]) -> Table:
     try:
         import pyarrow.parquet
     except ImportError:
@@ -92,7 +99,7 @@ def _read_parquet(content: bytes, source: str) -> Table:
     require_small(
         sum(group.column(index).num_values for group in groups for index in range(group.num_columns)), source
     )
-    return from_frame(pd.read_parquet(io.BytesIO(content)), source)
+    return from_frame(pd.read_parquet(io.BytesIO(content)), source, wanted=wanted)
 
 
 def _looks_like_json(decoded: str) -> bool:

@@ -1,8 +1,6 @@
 """The observations and their context as a call gives them: read and checked once, before any simulation."""
 
-import dataclasses
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,16 +9,30 @@ from torch import Tensor
 
 from mtsinfer.data.dataset import Dataset, channel_count
 from mtsinfer.errors import InputError
-from mtsinfer.readers.shaping import as_observed, as_table, check_observed, matched
+from mtsinfer.names import places, shown
+from mtsinfer.readers.conditions import column_names, context_rows, context_table, names_of, split_off
+from mtsinfer.readers.matching import matched, register_labels
+from mtsinfer.readers.options import Reading
+from mtsinfer.readers.shaping import as_observed, check_observed
+from mtsinfer.readers.sources import as_table, chosen, doubt_unit, is_path
 from mtsinfer.readers.table import Table
+from mtsinfer.running.naming import Naming
+
+__all__ = ["Observations", "context_rows"]
 
 
 class Observations:
     """The arguments are those of ``fit_posterior``. The simulator only lends its names.
 
+    Args:
+        learned: the layout of a likelihood that the fit starts from, which lends its names too.
+
     Attributes:
         numbers: the observed values, flat, since their shape is known only from a run's.
         context: ``(N, c)``, one row that serves all observations, or None.
+        condition_names: those of the context's columns, or of each step's if it has a value for each.
+        naming: for the runner, so that the runs get the data's names and labels.
+        notes: on the call's other tables.
     """
 
     def __init__(
@@ -30,29 +42,48 @@ class Observations:
         summary: Callable[..., Any] | None = None,
         context: Any = None,
         missing: str | None = None,
+        reading: Reading | None = None,
+        learned: Any = None,
     ) -> None:
-        self._names, self._summary, self._missing = _names(simulator, "output_names"), summary, missing
-        columns = column_names(context)
-        self._table = as_table(observed, self._names + columns)[0]
-        self._in_memory = not isinstance(observed, str | os.PathLike | Table | pd.DataFrame)
+        self.naming = naming = Naming.of(simulator, learned)
+        self.notes: list[str] = []
         self.context: Tensor | None = None
         self.context_names: tuple[str, ...] = ()
+        self.condition_names: tuple[str, ...] = ()
+        self._summary = summary
+        self._missing = missing
+        self._in_memory = not (is_path(observed) or isinstance(observed, Table | pd.DataFrame))
         self._conditions: Table | None = None
+        self._sized_columns: list[str] = []
+        reading = reading or Reading()
+        columns = column_names(context)
+        whole = as_table(observed, naming.outputs + columns, reading, naming.categories)
+        self.table = chosen(whole, reading.picked)
         if columns:
-            self._conditions, self._table = _split(self._table, columns)
+            self._conditions, self.table = split_off(self.table, columns, naming.conditions)
         elif context is not None:
-            self._conditions = context_table(context, _names(simulator, "context_names"))
-        self.numbers = check_observed(self._table, summary, self._names, missing).flatten()
+            with reading.of("context").advising():
+                self._conditions = context_table(context, naming, reading.of("context"))
+        doubt_unit([self.table, *filter(None, [self._conditions])], reading)
+        register_labels(self.table)
+        self._values = check_observed(self.table, summary, naming.outputs, missing)
+        self.numbers = self._values.flatten()
         if self._conditions is not None:
-            rows = self._table if missing else self._table.without_spacers()
-            self._read_context(self._conditions, simulator, len(rows.cells))
+            with (reading if columns else reading.of("context")).advising():
+                self._read_context(self._conditions)
 
     def shaped(
         self, width: int, run_shape: Sequence[int] | None = None, names: Sequence[str] | None = None
     ) -> Dataset:
         """The observations for runs of ``width`` values. ``names`` are those that the runs came with."""
-        given = list(self._names or names or [])
-        values, labels = as_observed(self._table, width, given, self._summary, run_shape, self._missing)
+        given = self.naming.output_order(names)
+        self._require_sizes_in_order(given)
+        account, conditions = self.table.account, self._conditions
+        # The first check may have read columns that the runs' names now leave out.
+        account.used -= set(self.table.columns)
+        values, labels, layout = as_observed(
+            self.table, width, given, self._summary, run_shape, self._missing
+        )
         context, seen = self.context, ~values.isnan().all(-1)
         if context is not None and len(context) not in (1, len(values)):
             raise InputError(
@@ -61,28 +92,48 @@ class Observations:
                 "attribute context_by_step = True."
             )
         context = None if context is None else context.expand(len(values), -1)[seen]
-        layout = self._table.shape or matched(self._table, given).cells.shape
         shape = run_shape or (layout if len(values) == 1 else layout[1:])
         channels = channel_count(shape, width) if self._summary is None else 1
         # That all of an array was read is not worth saying.
-        notes = dict.fromkeys(self._table.account.remarks if self._in_memory else self._table.notes)
-        notes |= dict.fromkeys(self._conditions.account.remarks if self._conditions else [])
+        notes = [*account.remarks] if self._in_memory else self.table.notes
+        if conditions is not None:
+            notes += conditions.account.remarks if conditions.source == "The context" else conditions.notes
+        notes = list(dict.fromkeys(notes + self.notes))
         return Dataset(values[seen], labels, context, self.context_names, channels, tuple(notes))
 
     def by_column(self) -> tuple[Tensor, list[str]]:
         """The observed values with the last axis that they came with, and that axis' names if it has any."""
-        table = matched(self._table, self._names)
-        width = (table.shape or table.cells.shape)[-1]
-        names = [names for names in (self._names, table.names or []) if len(names) == width and all(names)]
-        return self.numbers.reshape(-1, width), list(names[0] if names else [])
+        table = matched(self.table, self.naming.outputs).table
+        width = table.shape[-1] if table.shape else self._values.shape[1]
+        own = [
+            names for names in (self.naming.outputs, table.names or []) if len(names) == width and all(names)
+        ]
+        return self.numbers.reshape(-1, width), list(own[0] if own else [])
 
-    def _read_context(self, table: Table, simulator: Any, rows: int) -> None:
-        values = torch.from_numpy((table if self._missing else table.without_spacers()).floats())
-        by_step, lacking = getattr(simulator, "context_by_step", False), ~values.isfinite().all(-1)
-        if len(values) == rows and not by_step:
-            # An empty row of the data needs no context, and is dropped with it.
-            empty = self.numbers.view(rows, -1).isnan().all(-1)
-            values, lacking = values.where(~empty[:, None], values[~empty][:1]), lacking & ~empty
+    def expect_outputs(self, names: Sequence[str]) -> None:
+        """Something has been made for each of these columns, so the runs must have them in this order."""
+        self._sized_columns = list(names)
+
+    def _require_sizes_in_order(self, names: list[str]) -> None:
+        found = places(self._sized_columns, names, self.table.source)
+        if any(place is not None for place in found) and found != list(range(len(self._sized_columns))):
+            raise InputError(
+                f"Each of the data's columns ({shown(self._sized_columns)}) has a size of noise, but the "
+                f"simulator returns {shown(names)}. State its order beforehand, with its attribute "
+                f"output_names = {names[:30]}."
+            )
+
+    def _read_context(self, table: Table) -> None:
+        values = torch.from_numpy((table if self._missing else table.without_spacers(False)).floats())
+        table.account.warn(table.source)
+        rows, by_step = len(self._values), self.naming.by_step
+        lacking = ~values.isfinite().all(-1)
+        if len(values) == rows:
+            empty = self._values.isnan().all(-1)
+            # An empty row needs no context. In a series that holds only at the end, as an input acts on.
+            spare = lacking & empty.flip(0).cummin(0).values.flip(0) if by_step else empty
+            values = values.where(~spare[:, None], values[~spare][-1 if by_step else 0])
+            lacking = lacking & ~spare
         if lacking.any():
             raise InputError(
                 f"Row {int(lacking.int().argmax()) + 1} of the context has a missing or infinite value. "
@@ -95,54 +146,7 @@ class Observations:
                 f"Give one row for each of the {rows} in the data."
             )
         self.context = values.reshape(1, -1) if by_step and not table.shape else values
-        names = table.names or _names(simulator, "context_names")
-        self.context_names = tuple(names) if len(names) == self.context.shape[1] else ()
-
-
-def context_rows(context: Any, like: Tensor | None, names: Sequence[str]) -> Tensor:
-    """Further rows of context, with the columns of the observations' own."""
-    values = torch.from_numpy(context_table(context, list(names)).numbers())
-    width = values.shape[1] if like is None else like.shape[1]
-    if width not in (values.shape[1], values.numel()):
-        raise InputError(f"The context has shape {tuple(values.shape)}. Give rows of {width} values.")
-    return values.reshape(-1, width)
-
-
-def _names(simulator: Any, attribute: str) -> list[str]:
-    return list(getattr(simulator, attribute, None) or [])
-
-
-def column_names(context: Any) -> list[str]:
-    """The data's columns that ``context`` names, if it does."""
-    if isinstance(context, str):
-        return [] if os.path.isfile(os.path.expanduser(context)) else [context]
-    named = isinstance(context, list | tuple) and all(isinstance(entry, str) for entry in context)
-    return list(context) if named else []
-
-
-def _split(table: Table, columns: list[str]) -> tuple[Table, Table]:
-    """The context's columns and the others. The context may be among those that ``columns=`` left out."""
-    source = table if table.has(columns) else table.whole or table
-    if not source.has(columns):
-        absent = next(name for name in columns if source.names is None or source.find(name) is None)
-        raise InputError(
-            f"context={absent!r} is neither a file nor a column of the data, which has "
-            f"{', '.join(source.names[:30]) if source.names else 'no header'}. Check the name."
+        self.condition_names = names_of(table, self.naming.conditions)
+        self.context_names = (
+            self.condition_names if len(self.condition_names) == self.context.shape[1] else ()
         )
-    taken = {table.find(name) for name in columns}
-    others = [index for index in range(table.cells.shape[1]) if index not in taken]
-    if not others:
-        raise InputError("The context takes all the data's columns. Leave the outputs out of it.")
-    conditions = dataclasses.replace(source.select(columns), names=columns)
-    return conditions, dataclasses.replace(table.select(others), chosen=table.chosen)
-
-
-def context_table(context: Any, names: list[str]) -> Table:
-    try:
-        source = pd.DataFrame(dict(context)) if isinstance(context, Mapping) else context
-    except ValueError as error:
-        raise InputError(f"The context must be a table of numbers: {error}") from None
-    table = matched(as_table(source, names)[0], names)
-    return (
-        table if isinstance(context, str | os.PathLike) else dataclasses.replace(table, source="The context")
-    )

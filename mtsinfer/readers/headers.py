@@ -20,7 +20,7 @@ def find_header(sheet: Sheet) -> int | None:
         return header
     fitting = sheet.rows[sheet.fits[sheet.rows].any(1)]
     if not len(fitting):
-        return next((row for row in sheet.rows[:1] if TEXT in sheet.kinds[row]), None)
+        return _above_labels(sheet)
     first = _after_preamble(sheet, fitting)
     headings = [row for row in sheet.rows[sheet.rows < first][:SAMPLE] if _is_heading(sheet, row)]
     if not (headings and _is_heading(sheet, headings[-1], whole=True)) and _is_numbered_header(sheet, first):
@@ -29,6 +29,17 @@ def find_header(sheet: Sheet) -> int | None:
         return _among_stacked(sheet, headings[-1])
     above = sheet.comments[sheet.comments < first][-1:]
     return next((row for row in above if _comment_heads(sheet, row) and not sheet.fits[row].any()), None)
+
+
+def _above_labels(sheet: Sheet) -> int | None:
+    """The header of a table without values: the row with a wanted name, or a first row that is no label."""
+    named = [row for row in sheet.rows[:SAMPLE] if sheet.matches(sheet.grid[row])]
+    first = [row for row in sheet.rows[:1] if TEXT in sheet.kinds[row]]
+    for row in named[:1] or first:
+        repeats = (sheet.grid[sheet.below(row)] == sheet.grid[row]) & (sheet.kinds[row] == TEXT)
+        if named or not repeats.any():
+            return row
+    return None
 
 
 def _named_row(sheet: Sheet) -> int | None:

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
+from mtsinfer import names
 from mtsinfer.errors import InputError
-from mtsinfer.readers import names, spelling
+from mtsinfer.readers import spelling
 from mtsinfer.readers.account import quoted
 from mtsinfer.readers.columns import Conventions
 from mtsinfer.readers.headers import find_header
@@ -35,7 +36,8 @@ def from_sheet(sheet: Sheet) -> Table:
     # Below a header of years or doses, as below none, a first column of text names the rows.
     unheaded = (header is None or NUMBER in sheet.kinds[header]) and are_row_names(cells, None)
     named = header is not None and are_row_names(cells, titles[labels])
-    if (unheaded or named) and (len(columns) > 1 or titles[labels] == "rownames"):
+    asked = header is not None and bool(sheet.matches(titles[[labels]]))
+    if (unheaded or named) and not asked and (len(columns) > 1 or titles[labels] == "rownames"):
         row_names, columns = [str(cell) for cell in sheet.grid[rows, labels]], columns[columns != labels]
         sheet.account.note(f"Column {labels + 1} holds the names of the rows{quoted(row_names[:3])}.")
     found = titles[columns].tolist()
@@ -50,6 +52,7 @@ def from_sheet(sheet: Sheet) -> Table:
         spacers=(spacers + 1).tolist(),
         conventions=Conventions(sheet.separator),
         account=sheet.account,
+        known_kinds=sheet.kinds[np.ix_(rows, columns)],
     )
 
 
@@ -80,7 +83,10 @@ def _without_head(sheet: Sheet, header: int | None) -> np.ndarray:
     rows = rows[rows > header]
     while len(rows) > 1 and not sheet.fits[row := rows[0]].any():
         if sheet.is_units(row):
-            sheet.skip([row], "units, or a rule")
+            sure = sheet.is_units(row, surely=True)
+            sheet.skip([row], "units, or a rule" + _WRITE_NA * (not sure), doubt=not sure)
+        elif sheet.is_labelled(row):
+            break
         elif sheet.valued.sum() > 1 and sheet.named[row].any() and MISSING not in sheet.kinds[row]:
             sheet.skip([row], f"a further line of the header{_WRITE_NA}", doubt=True)
         else:
@@ -104,11 +110,14 @@ def _without_foot(sheet: Sheet, header: int | None, rows: np.ndarray) -> np.ndar
         start -= 1
     for place, row in enumerate(rows[start:], start):
         text = sheet.first_cell(row)
-        marked = _FOOTNOTE.match(text) or re.match(r"[*†‡¹²]|\(\w\) |\[\w\] ", text)
+        marked = _FOOTNOTE.match(text) or re.match(r"([*†‡¹²]+ ?|\(\w\) |\[\w\] ).*[^\W\d]{3}", text)
         prose = sheet.words(row) > 2 and " " in text
-        astray = sheet.is_apart(row) or (sheet.named[row, sheet.leading[row]] and sheet.valued.sum() > 1)
-        if marked or prose or astray:
-            doubt = not (marked or (prose and astray)) or bool(sheet.fits[rows[place:]].any())
+        apart = sheet.is_apart(row)
+        astray = sheet.named[row, sheet.leading[row]] and sheet.valued.sum() > 1
+        # Words in every column of values, as in "below detection limit", stand for values.
+        in_place = sheet.named[row, sheet.valued].all() and sheet.valued.sum() != 1
+        if marked or apart or ((prose or astray) and not in_place):
+            doubt = not (marked or (prose and apart)) or bool(sheet.fits[rows[place:]].any())
             sheet.skip(rows[place:], "a footnote" + _WRITE_NA * doubt, doubt)
             return rows[:place]
     return rows
@@ -122,6 +131,7 @@ def _may_be_footnote(sheet: Sheet, row: int) -> bool:
         sheet.kinds[row, lead] == TEXT
         and MISSING not in sheet.kinds[row]
         and bool(sentence or not sheet.fits[row].any())
+        and not sheet.is_labelled(row)
     )
 
 
@@ -152,7 +162,7 @@ def _column_names(sheet: Sheet, header: int | None, data: np.ndarray) -> np.ndar
                 f"The header is one name short, and is taken to start at column 2.{remedy}", commas
             )
     # A row whose surplus cells are empty has shifted too, if its kinds are like no other row's.
-    patterns = {row.tobytes() for row in kinds[fields <= width][:SAMPLE]}
+    patterns = {row.tobytes() for row in kinds[np.flatnonzero(fields <= width)[:SAMPLE]]}
     for row in data[fields > width]:
         unlike = patterns and sheet.kinds[row, width - 1] and sheet.kinds[row].tobytes() not in patterns
         if sheet.kinds[row, width:].any() or unlike:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,27 +14,41 @@ from mtsinfer.readers import layout, spelling
 from mtsinfer.readers.account import Account, quoted
 from mtsinfer.readers.table import Table, from_array, require_small
 
+# float64 tells whole numbers apart up to here. Larger ones may be identifiers.
+_EXACT = 2**53
 
-def from_frame(frame: pd.DataFrame, source: str, account: Account | None = None) -> Table:
-    """The table of a DataFrame, whose index holds no data."""
+
+def from_frame(
+    frame: pd.DataFrame, source: str, account: Account | None = None, wanted: Sequence[str] = ()
+) -> Table:
+    """The table of a DataFrame, whose index holds no data unless it has one of the ``wanted`` names."""
     require_small(frame.size, source)
     account = account or Account()
-    if frame.shape[1] > 1 and isinstance(name := frame.columns[0], str):
-        first = frame.iloc[:, 0].to_numpy(dtype=object, na_value="")
+    asked = [name for name in frame.index.names if name in wanted and name not in frame.columns]
+    frame = frame.reset_index(asked) if asked else frame
+    if frame.shape[1] > 1 and isinstance(name := frame.columns[0], str) and name not in wanted:
+        first = frame.iloc[:, 0].astype(object).to_numpy(dtype=object, na_value="")
         if layout.are_row_names(first, name):
             frame = frame.iloc[:, 1:].set_axis(pd.Index(first, name=name))
     if not isinstance(frame.index, pd.RangeIndex):
         account.note(f"The index{quoted([frame.index.name or ''])} holds the names of the rows, and no data.")
-    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes)
-    cells = frame.to_numpy(dtype=np.float64) if plain else spelling.tidy(frame.astype(object).to_numpy())
     return from_array(
-        cells, source, names=_labels(frame.columns), row_names=_labels(frame.index), account=account
+        _cells(frame), source, names=_labels(frame.columns), row_names=_labels(frame.index), account=account
     )
 
 
-def from_plain(value: Any, source: str) -> Table:
+def _cells(frame: pd.DataFrame) -> np.ndarray:
+    kinds = "".join(dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes)
+    if set(kinds) <= set("biufc"):
+        cells = frame.to_numpy(dtype=np.complex128 if "c" in kinds else np.float64)
+        if (np.abs(cells[:, [kind in "iu" for kind in kinds]]) < _EXACT).all():
+            return cells
+    return spelling.tidy(frame.astype(object).to_numpy())
+
+
+def from_plain(value: Any, source: str, account: Account | None = None) -> Table:
     """The table in lists and dicts: rows, records, named columns, or any layout of pandas' ``to_json``."""
-    account = Account()
+    account = account or Account()
     try:
         return from_frame(_frame(value, source, account), source, account)
     except InputError:

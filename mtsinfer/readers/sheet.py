@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtsinfer.readers import names, spelling
+from mtsinfer import names
+from mtsinfer.readers import spelling
 from mtsinfer.readers.account import Account, quoted, span
 from mtsinfer.readers.spelling import DATE, EMPTY, NUMBER, SPOILT, TEXT, VALUES
 
@@ -65,10 +66,19 @@ class Sheet:
         place = np.searchsorted(self.filled, row)
         return bool(place and row - self.filled[place - 1] > self._spacing)
 
-    def is_units(self, row: int) -> bool:
+    def is_units(self, row: int, surely: bool = False) -> bool:
+        """Whether the row has units or a rule above the values. ``surely`` asks for ones that are known."""
+        is_unit = names.is_unit if surely else names.may_be_unit
         texts = [str(cell) for cell in self.grid[row, self.valued] if cell not in ("", "-")]
-        units = sum(names.is_unit(text) or bool(re.fullmatch(r"[-=_:]{3,}", text)) for text in texts)
-        return not self.fits[row].any() and 2 * units >= len(texts) > 0
+        units = sum(is_unit(text) or bool(re.fullmatch(r"[-=_:]{3,}", text)) for text in texts)
+        return not self.fits[row].any() and 2 * units >= len(texts) > 0 and not self.is_labelled(row)
+
+    def is_labelled(self, row: int) -> bool:
+        """Whether the row has a label that a row of values has too, so that it is one of them."""
+        columns = np.flatnonzero(~self.valued & (self.kinds[row] == TEXT))
+        same = self.grid[:, columns] == self.grid[row, columns]
+        same[row] = False
+        return bool(self.fits[same.any(1)].any())
 
     def lacks_corner(self, row: int) -> bool:
         """Whether each row has one cell more than this one, and starts with a name, as R writes tables."""
@@ -118,10 +128,12 @@ class Sheet:
     def _comments(self) -> np.ndarray:
         """The rows that start with #, unless that is part of a label such as the order number #1002."""
         rows = self.filled[self.kinds[self.filled, self.leading[self.filled]] == TEXT]
-        marked = np.array([row for row in rows if self.first_cell(row)[0] == "#"], dtype=int)
+        marked = rows[np.array([cell[0] == "#" for cell in self.grid[rows, self.leading[rows]]], dtype=bool)]
+        if not len(marked):
+            return marked
         values = np.isin(self.kinds, VALUES)
         others = without(np.flatnonzero(values.any(1)), marked)
-        if not len(marked) or not len(others):
+        if not len(others):
             return marked[~values[marked].any(1)]
         labelled = (spelling.usual_kinds(self.kinds[others]) == TEXT)[self.leading[marked]]
         fitting = (values[marked] & values[others].any(0)).any(1)

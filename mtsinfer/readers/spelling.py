@@ -1,5 +1,6 @@
 """What a cell holds, and numbers as people and spreadsheets spell them."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterable
@@ -15,13 +16,16 @@ from mtsinfer.readers import times
 EMPTY, MISSING, NUMBER, DURATION, DATE, SPOILT, TEXT = range(7)
 VALUES = (NUMBER, DURATION, DATE)
 
+_WRAPPING = "\"'\u200b\ufeff"
+_BETWEEN = "\0"
+_SAME_DIGITS = bytes.maketrans(b"0123456789", b"1" * 10)
 _PLAIN = re.compile(r"[-+]?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?")
 _MISSING = re.compile(
     r"|na|n/a|n\.a\.?|[+-]?nan|<na>|nat|null|none|nil|missing|[-–—.?]{1,2}"
-    r"|#(n/a|nv|null!|num!|ref!|value!|div/0!|name\?)",
+    r"|#(n/a|nv|null!|num!|ref!|value!|div/\d!|name\?)",
     re.IGNORECASE,
 )
-_SPOILT = re.compile(r"[-+−<>≤≥~≈(=$€£ ]*[.,]?\d[\d.,' ]*[%$€£)*? ]*|#{3,}|#[A-Z/0]+[!?]")
+_SPOILT = re.compile(r"[-+−<>≤≥~≈(=$€£ ]*[.,]?\d[\d.,' ]*[%$€£)*? ]*|#{3,}|#[A-Z/\d]+[!?]")
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
 }
@@ -46,7 +50,7 @@ def tidy(cells: np.ndarray) -> np.ndarray:
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):
-            return value.strip().strip("\"'\u200b\ufeff").strip()
+            return value.strip().strip(_WRAPPING).strip()
         if value is None or value is pd.NA or value is np.ma.masked:
             return math.nan
         if isinstance(value, int) and value.bit_length() > 1023:
@@ -54,6 +58,14 @@ def tidy(cells: np.ndarray) -> np.ndarray:
         return value if isinstance(value, Real) and not isinstance(value, np.timedelta64) else str(value)
 
     return np.frompyfunc(cell, 1, 1)(cells)
+
+
+def tidy_texts(texts: list[str], source: str) -> list[str]:
+    """As :func:`tidy`, and quicker, for cells that were cut from the text ``source``."""
+    texts = list(map(str.strip, texts))
+    if not any(mark in source for mark in _WRAPPING):
+        return texts
+    return list(map(str.strip, map(str.strip, texts, itertools.repeat(_WRAPPING))))
 
 
 def kind(cell: Any) -> int:
@@ -72,8 +84,24 @@ def kind(cell: Any) -> int:
 
 
 def kinds(cells: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return np.frompyfunc(kind, 1, 1)(cells).astype(np.int8)
+    """The kind of each cell. Cells that differ only in their digits are of one kind, and are judged once."""
+    if cells.dtype != object:
+        return np.where(np.isnan(cells), MISSING, NUMBER).astype(np.int8)
+    texts = cells.ravel().tolist()
+    try:
+        joined = _BETWEEN.join(texts)
+    except TypeError:
+        texts = [cell if isinstance(cell, str) else "nan" if cell != cell else "1" for cell in texts]
+        joined = _BETWEEN.join(texts)
+    forms = joined.encode(errors="replace").translate(_SAME_DIGITS).decode().split(_BETWEEN)
+    forms = forms if len(forms) == len(texts) else texts
+    known = {form: kind(form) for form in set(forms)}
+    return np.fromiter(map(known.__getitem__, forms), np.int8, len(forms)).reshape(cells.shape)
+
+
+def is_measurement(text: str) -> bool:
+    """Whether it is as "3 kg", which is no label but a number that cannot be read."""
+    return kind(text.split()[0]) == NUMBER
 
 
 def usual_kinds(found: np.ndarray) -> np.ndarray:

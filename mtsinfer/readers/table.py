@@ -10,11 +10,12 @@ from typing import Any, Self
 import numpy as np
 
 from mtsinfer.errors import InputError
-from mtsinfer.readers import spelling
+from mtsinfer.names import Names, differ_by_suffix, key, shown
+from mtsinfer.readers import labels, spelling
 from mtsinfer.readers.account import Account, listed, quoted, span
-from mtsinfer.readers.columns import CellError, Column, Conventions, plain_numbers
-from mtsinfer.readers.names import Names, differ_by_suffix, key
-from mtsinfer.readers.spelling import DATE, DURATION, MISSING, NUMBER, SPOILT, TEXT
+from mtsinfer.readers.columns import CellError, Column, Conventions, Surroundings, plain_numbers
+from mtsinfer.readers.spelling import MISSING, NUMBER, SPOILT, TEXT
+from mtsinfer.running.categories import Categories
 
 MOST_BYTES = 50 * 10**6
 MOST_VALUES = 5 * 10**6
@@ -30,8 +31,9 @@ class Table:
     shape: that of the source, if it has more than two axes.
     spacers: those of ``rows`` that are empty, and may be layout. They count only with ``missing="ignore"``.
     nouns: what the source calls the rows and the columns, which transposing swaps.
-    whole: the table before any columns were chosen.
-    chosen: whether the columns were asked for, so that none is left out as a label.
+    cut_from: the whole table, if this is a part. A column is read once, there, whatever part asks for it.
+    chosen: whether the columns were asked for, so that none is left out.
+    known_kinds: those of the cells of a whole table, if they have been found already.
     """
 
     cells: np.ndarray
@@ -44,22 +46,37 @@ class Table:
     spacers: Sequence[int] = ()
     nouns: tuple[str, str] = ("row", "column")
     conventions: Conventions = field(default_factory=Conventions)
+    categories: Categories = field(default_factory=Categories)
     account: Account = field(default_factory=Account)
-    whole: "Table | None" = None
+    cut_from: "Table | None" = None
     chosen: bool = False
+    known_kinds: np.ndarray | None = None
 
     @property
     def notes(self) -> list[str]:
         """What was read and what was left out, by this table and all that share its source."""
         return [*self.account.summary, *self.account.remarks]
 
+    @property
+    def whole(self) -> "Table":
+        return self.cut_from or self
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        if self.cut_from is not None:
+            return self.whole.kinds[self._own_cells]
+        return spelling.kinds(self.cells) if self.known_kinds is None else self.known_kinds
+
+    def find_all(self, name: str) -> list[int]:
+        return self._names.find(name)
+
     def find(self, name: str) -> int | None:
         """The position of the column called ``name``."""
-        found = self._names.find(name)
+        found = self.find_all(name)
         if len(found) > 1:
             raise InputError(
                 f"{self.source} has {len(found)} columns named {name!r}: "
-                f"{listed([self._label(index) for index in found])}. Rename all but one."
+                f"{listed([self.label(index) for index in found])}. Rename all but one."
             )
         return found[0] if found else None
 
@@ -73,7 +90,7 @@ class Table:
         for column, position in zip(columns, positions, strict=True):
             if isinstance(column, str) and key(asked.setdefault(position, column)) != key(column):
                 raise InputError(
-                    f"{self.source} has only {self._label(position)} for both {asked[position]!r} and "
+                    f"{self.source} has only {self.label(position)} for both {asked[position]!r} and "
                     f"{column!r}. Give each a column of its name."
                 )
         return dataclasses.replace(
@@ -82,34 +99,43 @@ class Table:
             columns=[self.columns[position] for position in positions],
             names=self.names and [self.names[position] for position in positions],
             shape=(),
-            whole=self.whole or self,
+            cut_from=self.whole,
             chosen=True,
         )
 
-    def without_labels(self) -> Self:
-        """Without the columns of text, and without those of dates unless there is nothing else."""
-        if self.cells.dtype != object or self.chosen:
-            return self
-        found = spelling.kinds(self.cells)
-        measured, dated = np.isin(found, (NUMBER, DURATION, SPOILT)).any(0), (found == DATE).any(0)
-        kept = (measured if measured.any() else dated) | (found <= MISSING).all(0)
-        if kept.all() or not (measured | dated).any():
-            return self
-        for index in np.flatnonzero(~kept).tolist():
-            cell = str(self.cells[(found[:, index] > MISSING).argmax(), index])
-            # "3 kg" is no label, but a measurement that cannot be read.
-            doubt = not dated[index] and spelling.kind(cell.split()[0]) == NUMBER
-            holds = "dates, which are read only if chosen" if dated[index] else "text"
-            self.account.note(f"{self._label(index)} holds {holds}{quoted([cell])}, and is left out.", doubt)
-        return self.select(np.flatnonzero(kept).tolist())
+    def without_columns(self, dropped: Sequence[int]) -> Self:
+        """Without the columns at these positions in the source."""
+        kept = [index for index, place in enumerate(self.columns) if place not in dropped]
+        return dataclasses.replace(self.select(kept), chosen=self.chosen)
+
+    def with_all_columns(self) -> Self:
+        whole = self.whole
+        return dataclasses.replace(
+            self,
+            cells=whole.cells[self._own_rows],
+            columns=whole.columns,
+            names=whole.names,
+            cut_from=whole,
+            chosen=False,
+        )
+
+    def at_rows(self, kept: np.ndarray) -> Self:
+        """The rows at these positions, counted from 0."""
+        return dataclasses.replace(
+            self,
+            cells=self.cells[kept],
+            rows=self._row_numbers[kept].tolist(),
+            row_names=self.row_names and [self.row_names[row] for row in kept],
+            cut_from=self.whole,
+        )
 
     def without_rows(self, dropped: np.ndarray) -> Self:
         """Without the rows where ``dropped`` is true."""
-        kept = np.flatnonzero(~dropped)
-        names = self.row_names and [self.row_names[row] for row in kept]
-        return dataclasses.replace(
-            self, cells=self.cells[kept], rows=np.asarray(self.rows)[kept].tolist(), row_names=names
-        )
+        return self.at_rows(np.flatnonzero(~dropped))
+
+    def settled(self) -> Self:
+        """As a whole table of its own, on whose reading the cells that were cut off have no bearing."""
+        return dataclasses.replace(self, cut_from=None, known_kinds=self.kinds)
 
     def transposed(self) -> Self:
         table = self.without_rows(np.isin(self.rows, self.spacers)) if self.spacers else self
@@ -123,88 +149,151 @@ class Table:
             shape=(),
             spacers=(),
             nouns=table.nouns[::-1],
-            whole=None,
+            cut_from=None,
             chosen=False,
+            known_kinds=None,
         )
 
-    def numbers(self, missing: str | None = None) -> np.ndarray:
+    def numbers(self, missing: str | None = None, gaps: str | None = None) -> np.ndarray:
         """The cells as float64, or an error that names the first one that is no finite number.
 
-        With ``missing="ignore"``, a cell that was not observed is NaN.
+        Args:
+            missing: ``"ignore"`` gives NaN for a cell that was not observed.
+            gaps: the remedy for a missing value, where ``missing="ignore"`` would be none.
         """
         if not (missing is None or (isinstance(missing, str) and missing == "ignore")):
             raise InputError(f'missing must be None or "ignore", not {missing!r}.')
-        table = self if missing else self.without_spacers()
+        table = self if missing else self.without_spacers(may_be_steps=gaps is None)
         values = table.floats()
         for row, column in np.argwhere(np.isinf(values) if missing else ~np.isfinite(values))[:1]:
-            cell, place = table.cells[row, column], table._place(row, column)
+            cell, place = table.cells[row, column], table.place(row, column)
             if np.isinf(values[row, column]):
                 raise InputError(f"{place}: the value is infinite, and must be finite. Correct it.")
-            shown = (
+            what = (
                 "NaN, not a finite number" if not isinstance(cell, str) else repr(cell) if cell else "empty"
             )
-            raise InputError(
-                f'{place}: the value is missing ({shown}). Fill it in, or give missing="ignore" if it was '
-                "not observed."
-            )
-        gaps = np.isnan(values)
-        if gaps.all():
+            remedy = gaps or 'Fill it in, or give missing="ignore" if it was not observed'
+            raise InputError(f"{place}: the value is missing ({what}). {remedy}.")
+        unseen = np.isnan(values)
+        if unseen.all():
             raise InputError(f"{self.source} has no observed value: every cell is missing. Check the data.")
-        if gaps.any():
-            where = span(self.nouns[0], np.asarray(self.rows)[gaps.any(1)])
-            self.account.note(f"Not observed: {gaps.sum():,} of {gaps.size:,} cells, in {where}.")
+        if unseen.any():
+            where = span(self.nouns[0], self._row_numbers[unseen.any(1)])
+            self.account.note(f"Not observed: {unseen.sum():,} of {unseen.size:,} cells, in {where}.")
         self.account.warn(self.source)
         return values
 
-    def without_spacers(self) -> Self:
+    def without_spacers(self, may_be_steps: bool = True) -> Self:
         if not (empty := set(self.spacers).intersection(self.rows if self.spacers else ())):
             return self
-        self.account.skip(empty, 'empty. If that marks a missing step, give missing="ignore"', doubt=True)
+        advice = '. If that marks a missing step, give missing="ignore"' if may_be_steps else ""
+        self.account.skip(empty, f"empty{advice}", doubt=True)
         return self.without_rows(np.isin(self.rows, self.spacers))
 
     def floats(self) -> np.ndarray:
-        """The cells as float64, with NaN for those that are missing, or an error for one of text."""
+        """The cells as float64, with NaN for those that are missing, or an error for one that is neither."""
         if self.cells.size == 0:
             raise InputError(f"{self.source} is empty: it holds no numbers. Give at least one observation.")
-        values = plain_numbers(self.cells, self.conventions)
-        if values is None:
+        if self.cells.dtype.kind == "c":
+            raise InputError(f"{self.source} is complex. Give real numbers, or a summary that makes them.")
+        whole = self.whole
+        if self.cells.dtype != object:
+            values = self.cells.astype(np.float64)
+        elif not self.categories.stated and whole._plain is not None:
+            values = whole._plain[self._own_cells]
+        else:
             values = np.stack([self._values(index) for index in range(self.cells.shape[1])], 1)
-            unread = np.isnan(values)
-            unread[unread] = spelling.kinds(self.cells[unread]) > MISSING
-            for row, column in np.argwhere(unread)[:1]:
-                cell = self.cells[row, column]
-                fault = (
-                    "is not a number"
-                    if spelling.kind(cell) in (TEXT, SPOILT)
-                    else "is unlike the column's other values"
-                )
-                raise InputError(
-                    f"{self._place(row, column)}: {str(cell)[:60]!r} {fault}. Correct it, write NA if it is "
-                    "missing, or name the columns to read with columns=."
-                )
         self._sum_up()
         return values
 
     def column(self, index: int) -> Column:
-        name = self.names[index] if self.names else ""
-        return Column(self.cells[:, index], name, (self.whole or self).cells, self.conventions)
+        """That column of the whole table, with all its rows."""
+        whole = self.whole
+        place = whole._places[self.columns[index]]
+        if place not in whole._read:
+            name = whole.names[place] if whole.names else ""
+            whole._read[place] = Column(whole.cells[:, place], whole.kinds[:, place], name, whole._around)
+        return whole._read[place]
+
+    def label(self, column: int) -> str:
+        return f"{self.nouns[1]} {self.columns[column]}{quoted([self.names[column]] if self.names else [])}"
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.source}, {self.nouns[0]} {self.rows[row]}, {self.label(column)}"
 
     @cached_property
     def _names(self) -> Names:
         return Names(self.names or [])
 
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        return {place: index for index, place in enumerate(self.columns)}
+
+    @cached_property
+    def _row_numbers(self) -> np.ndarray:
+        return np.asarray(self.rows, dtype=int)
+
+    @cached_property
+    def _own_rows(self) -> np.ndarray:
+        """Where the rows stand in the whole table."""
+        whole = self.whole
+        return whole._row_order[
+            np.searchsorted(whole._row_numbers, self._row_numbers, sorter=whole._row_order)
+        ]
+
+    @property
+    def _own_cells(self) -> tuple[np.ndarray, ...]:
+        return np.ix_(self._own_rows, np.array([self.whole._places[at] for at in self.columns], dtype=int))
+
+    @cached_property
+    def _row_order(self) -> np.ndarray:
+        return self._row_numbers.argsort(kind="stable")
+
+    @cached_property
+    def _read(self) -> dict[int, Column]:
+        return {}
+
+    @cached_property
+    def _around(self) -> Surroundings:
+        return Surroundings(self.cells, self.kinds, self.conventions)
+
+    @cached_property
+    def _plain(self) -> np.ndarray | None:
+        """All values at once, for a clean table that is too wide to go through column by column."""
+        wide = self.cells.shape[1] > len(self.cells) and (self.kinds == NUMBER).all()
+        return plain_numbers(self.cells, self.conventions) if wide else None
+
     def _values(self, index: int) -> np.ndarray:
         column = self.column(index)
         try:
-            values = column.values()
+            if listed_as := labels.list_of(column, self.categories):
+                self.account.doubt_spelling(column.labels)
+                return labels.numbered(column, self._own_rows, listed_as, self.categories)
+            values = column.values[self._own_rows]
+            found = column.kinds[self._own_rows]
+            for at in np.flatnonzero(np.isnan(values) & (found > MISSING))[:1]:
+                row = self._own_rows[at]
+                fault = (
+                    "is not a number"
+                    if found[at] in (TEXT, SPOILT)
+                    else "is unlike the column's other values"
+                )
+                raise CellError(
+                    row,
+                    f"{str(column.cells[row])[:60]!r} {fault}. Correct it, write NA if it is missing, "
+                    "or name the columns to read with columns=.",
+                )
         except CellError as error:
-            raise InputError(f"{self._place(error.args[0], index)}: {error.args[1]}") from None
+            row = self.whole.rows[error.args[0]]
+            raise InputError(
+                f"{self.source}, {self.nouns[0]} {row}, {self.label(index)}: {error.args[1]}"
+            ) from None
         for remark, doubt in column.remarks:
-            self.account.note(f"{self._label(index)} {remark}.", doubt)
+            self.account.note(f"{self.label(index)} {remark}.", doubt)
         return values
 
     def _sum_up(self) -> None:
-        whole, used = self.whole or self, self.account.used
+        whole, used = self.whole, self.account.used
         used.update(self.columns)
 
         def columns(read: bool) -> str:
@@ -222,21 +311,16 @@ class Table:
             return int(column)
         position = self.find(str(column))
         if position is None or self.names is None:
-            choices = (
-                ", ".join(self.names[:30]) if self.names else f"no header, so positions 0 to {width - 1}"
+            choices = shown(self.names) if self.names else f"no header, so positions 0 to {width - 1}"
+            raise InputError(
+                f"{self.source} has no column {column!r}. Choose from its columns: {choices}."
+                f"{self.account.on_spelling(self.names or [])}"
             )
-            raise InputError(f"{self.source} has no column {column!r}. Choose from its columns: {choices}.")
         if key(own := self.names[position]) != key(str(column)):
             self.account.note(
-                f"{self._label(position)} is taken for {column!r}.", differ_by_suffix(own, str(column))
+                f"{self.label(position)} is taken for {column!r}.", differ_by_suffix(own, str(column))
             )
         return position
-
-    def _label(self, column: int) -> str:
-        return f"{self.nouns[1]} {self.columns[column]}{quoted([self.names[column]] if self.names else [])}"
-
-    def _place(self, row: int, column: int) -> str:
-        return f"{self.source}, {self.nouns[0]} {self.rows[row]}, {self._label(column)}"
 
 
 def from_array(array: np.ndarray, source: str, **labels: Any) -> Table:
@@ -248,7 +332,7 @@ def from_array(array: np.ndarray, source: str, **labels: Any) -> Table:
         cells[cells == "nan s"] = "NaT"
     if cells.dtype.kind in "USM":
         cells = np.char.strip(cells.astype(str)).astype(object)
-    if cells.dtype.kind not in "biufO":
+    if cells.dtype.kind not in "biufcO":
         raise InputError(f"{source} holds values of the type {cells.dtype}. Give real numbers.")
     shape = array.shape if array.ndim > 2 else ()
     return Table(cells, source, range(1, len(cells) + 1), range(1, cells.shape[1] + 1), shape=shape, **labels)

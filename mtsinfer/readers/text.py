@@ -1,7 +1,7 @@
 """Text files: their encoding, and what parts their columns."""
 
-import codecs
 import csv
+import io
 import itertools
 import re
 from collections import Counter
@@ -9,19 +9,14 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from mtsinfer import names
 from mtsinfer.errors import InputError
-from mtsinfer.readers import layout, names, spelling, times
+from mtsinfer.readers import layout, spelling, times
 from mtsinfer.readers.account import Account
 from mtsinfer.readers.sheet import Sheet, count_rows
 from mtsinfer.readers.spelling import NUMBER, TEXT
 from mtsinfer.readers.table import Table, require_small
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # Never in a text, so each line is one cell.
 _WHOLE_LINES = "\x1f"
 # The separator is judged by so many lines, and so many characters of each.
@@ -40,45 +35,38 @@ _WORDS, _STAMPS, _UNITS, _PHRASES = (
 )
 
 
-def decode(content: bytes, source: str) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
-    if encoding is None and 4 * max(even, odd) > len(content[:2000]):
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = "\0" if encoding else content.decode("cp1252", errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if re.search("[\0-\x08\x1f]", text):
-        raise InputError(f"{source} is damaged or is no text. Save it as CSV, xlsx, npy, JSON or Parquet.")
-    return text
-
-
-def read_text(text: str, source: str, wanted: Sequence[str]) -> Table:
-    account, text = Account(), text.rstrip("\n ")
+def read_text(text: str, source: str, wanted: Sequence[str], account: Account) -> Table:
+    text = text.rstrip("\n ")
     require_small(text.count("\n") + 1, source)
     declared = re.match(r'"?sep=([^"])"?\n', text, re.IGNORECASE)
     text = text[declared.end() - 1 :] if declared else text
     separator = declared[1] if declared else _separator(text, source, wanted, account)
     require_small(_count_cells(text, separator), source)
-    # pandas writes a missing value in a single column as "", which must not pass for an empty row.
-    text = re.sub(r'(?m)^""$(?!\n+"?[^\W\d])', "NA", text)
-    # A lone quotation mark in a comment would swallow the lines below.
-    text = re.sub(
-        r"(?m)^#.*", lambda line: line[0].replace('"', "") if line[0].count('"') % 2 else line[0], text
+    if '"' in text:
+        # pandas writes a missing value in a single column as "", which must not pass for an empty row.
+        text = re.sub(r'\n""$(?!\n+"?[^\W\d])', "\nNA", "\n" + text, flags=re.MULTILINE)
+        # A lone quotation mark in a comment would swallow the lines below.
+        text = re.sub(
+            r"\n#.*", lambda line: line[0].replace('"', "") if line[0].count('"') % 2 else line[0], text
+        )[1:]
+    cells, counts = _cells(text, separator, source)
+    fields = np.array(counts)
+    require_small(len(fields) * fields.max(), source)
+    grid = np.full((len(fields), max(fields.max(), 1)), "", dtype=object)
+    grid[np.arange(grid.shape[1]) < fields[:, None]] = np.array(
+        spelling.tidy_texts(cells, text), dtype=object
     )
+    return layout.from_sheet(Sheet(grid, source, wanted, account, separator, fields))
+
+
+def _cells(text: str, separator: str, source: str) -> tuple[list[str], list[int]]:
+    """All cells in one list, and how many of them each row has."""
     cells: list[str] = []
     counts = []
     for row in _split_at_spaces(text, source) if separator == " " else _split(text, separator, source):
         cells += row
         counts.append(len(row))
-    fields = np.array(counts)
-    require_small(len(fields) * fields.max(), source)
-    grid = np.full((len(fields), max(fields.max(), 1)), "", dtype=object)
-    grid[np.arange(grid.shape[1]) < fields[:, None]] = spelling.tidy(np.array(cells, dtype=object))
-    return layout.from_sheet(Sheet(grid, source, wanted, account, separator, fields))
+    return cells, counts
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -94,7 +82,9 @@ def _count_cells(text: str, separator: str) -> int:
 
 def _split(text: str, separator: str, source: str) -> Iterator[list[str]]:
     # The last line comes back as a row of its own only if every quotation mark was closed.
-    rows = csv.reader(itertools.chain(_lines(text), ["\0\n"]), delimiter=separator, skipinitialspace=True)
+    rows = csv.reader(
+        itertools.chain(io.StringIO(text), ["\0\n"]), delimiter=separator, skipinitialspace=True
+    )
     try:
         for row in rows:
             if row == ["\0"]:
@@ -253,7 +243,7 @@ def _one_or_two_columns(
         one = bool(parts) and '"' not in str(header) and len(lines) < 20 and not counts
     elif parts:
         # In "Wait, min" above 2,5 the comma is not typed as the data's are.
-        unit = names.is_unit(parts[-1]) or parts[0].count("(") > parts[0].count(")")
+        unit = names.may_be_unit(parts[-1].strip()) or parts[0].count("(") > parts[0].count(")")
         if not parts[-1].startswith(" ") and not (unit and proven):
             return mark
         one = unit or proven or len(split) < len(lines) or len(parts) > 2

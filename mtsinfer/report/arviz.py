@@ -8,6 +8,7 @@ from mtsinfer.errors import InputError, whole_number
 
 # The draws are independent. ArviZ wants several chains before it computes R-hat.
 _CHAINS = 4
+_DIVISION_SLASH = "\u2215"
 
 
 def to_arviz(posterior: Any, draws: int = 4000) -> Any:
@@ -22,6 +23,9 @@ def to_arviz(posterior: Any, draws: int = 4000) -> Any:
         raise InputError("to_arviz needs ArviZ. Install the extra: pip install 'mtsinfer[arviz]'.") from None
     if clashes := sorted({"chain", "draw"} & set(posterior.names)):
         raise InputError(f"ArviZ keeps the name {clashes[0]!r} for itself. Rename that parameter.")
+    # ArviZ 1 replaced its own container by xarray's tree, in which a slash would start a branch.
+    is_tree = not arviz.__version__.startswith("0.")
+    names = [name.replace("/", _DIVISION_SLASH) if is_tree else name for name in posterior.names]
     record = posterior.record
     chains = _CHAINS if draws % _CHAINS == 0 and draws >= _CHAINS**2 else 1
     theta = posterior.sample((chains, draws // chains)).numpy()
@@ -32,7 +36,7 @@ def to_arviz(posterior: Any, draws: int = 4000) -> Any:
 
     groups = {
         "posterior": dataset(
-            {name: (("chain", "draw"), theta[..., index]) for index, name in enumerate(posterior.names)},
+            {name: (("chain", "draw"), theta[..., index]) for index, name in enumerate(names)},
             chain=range(chains),
             draw=range(draws // chains),
         ),
@@ -57,9 +61,4 @@ def to_arviz(posterior: Any, draws: int = 4000) -> Any:
             observation=range(len(record.observed)),
             output=record.output_names,
         )
-    # ArviZ 1 replaced its own container by xarray's tree.
-    return (
-        arviz.InferenceData(**groups)
-        if arviz.__version__.startswith("0.")
-        else xarray.DataTree.from_dict(groups)
-    )
+    return xarray.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)

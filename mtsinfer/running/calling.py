@@ -28,7 +28,8 @@ def converted(values: np.ndarray, form: str, function: Callable[..., Any]) -> An
     """A copy of ``values`` for ``function``, which is free to change it."""
     if form == _ARRAY:
         return values.copy()
-    return torch.tensor(np.ascontiguousarray(values), dtype=_TENSORS[form], device=device_of(function))
+    dtype = _TENSORS[form].to_complex() if np.iscomplexobj(values) else _TENSORS[form]
+    return torch.tensor(np.ascontiguousarray(values), dtype=dtype, device=device_of(function))
 
 
 def device_of(function: Callable[..., Any]) -> torch.device:
@@ -38,8 +39,8 @@ def device_of(function: Callable[..., Any]) -> torch.device:
     return torch.device("cpu")
 
 
-def as_array(value: Any, source: str) -> np.ndarray:
-    """A float64 copy of what ``source`` returned."""
+def as_array(value: Any, source: str, may_be_complex: bool = False) -> np.ndarray:
+    """A copy of what ``source`` returned, in double precision."""
     if isinstance(value, Mapping):
         raise InputError(f"The {source} returned a dict. Return its values as an array, in a fixed order.")
     try:
@@ -47,7 +48,9 @@ def as_array(value: Any, source: str) -> np.ndarray:
             return without_tensors(value)  # Its conversion has made the copy.
         plain = without_tensors(value)
         if np.iscomplexobj(plain):
-            raise TypeError("they are complex")
+            if may_be_complex:
+                return np.array(plain, dtype=np.complex128, order="C")
+            raise TypeError("they are complex, and no summary makes them real")
         if np.ma.isMaskedArray(plain):
             return np.ma.filled(plain.astype(np.float64), np.nan)
         return np.array(plain, dtype=np.float64, order="C")

@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from mtsinfer.errors import InputError
-from mtsinfer.running.calling import as_array
+from mtsinfer.names import places
+from mtsinfer.running.calling import as_array, without_tensors
+from mtsinfer.running.categories import Categories
 
 Names = tuple[str, ...] | None
 
@@ -17,44 +20,79 @@ class OutputReader:
     Args:
         names: those of earlier runs.
         declared: the simulator's ``output_names``, which set the order where they are the same names.
+        categories: the numbers for outputs that are labels.
+        summarized: whether a summary follows, which may make complex outputs real.
     """
 
-    def __init__(self, names: Names = None, declared: Sequence[str] = ()) -> None:
-        self.names, self._declared = names, tuple(declared)
+    def __init__(
+        self, names: Names, declared: Sequence[str], categories: Categories, summarized: bool
+    ) -> None:
+        self.names = names
+        self.categories = Categories(categories.stated, categories.found)
+        self._declared = tuple(declared)
+        self._summarized = summarized
 
     def run(self, result: Any) -> np.ndarray:
         """The output of a call on one parameter vector."""
         if (parts := _parts(result)) is not None:
-            values, names = _joined({name: as_array(part, "simulator")[None] for name, part in parts.items()})
+            values, names = _joined({name: self._array(part, name)[None] for name, part in parts.items()})
             return self._ordered(values[0], names)
-        values = as_array(result, "simulator")
-        if hasattr(result, "_fields") and values.ndim == 1:
-            return self._ordered(values, result._fields)
-        return self._ordered(values, _text(getattr(result, "columns" if values.ndim == 2 else "index", None)))
+        values = self._array(result)
+        return self._ordered(
+            values, _own_names(result) if values.ndim == getattr(result, "ndim", 1) else None
+        )
 
     def batch(self, result: Any, count: int) -> np.ndarray | list[np.ndarray]:
         """The outputs of a call on ``count`` vectors: one array, or an array for each run."""
         if isinstance(result, list) and len(result) == count:
             return [self.run(run) for run in result]
         if (parts := _parts(result)) is not None:
-            return self._ordered(*_joined({name: _rows(part, count) for name, part in parts.items()}))
+            return self._ordered(
+                *_joined({name: _rows(self._array(part, name), count) for name, part in parts.items()})
+            )
         if isinstance(result, tuple):
-            values = np.concatenate([_rows(part, count).reshape(count, -1) for part in result], 1)
             fields = getattr(result, "_fields", ())
+            known = fields or self._declared
+            names = known if len(known) == len(result) else [None] * len(result)
+            columns = [
+                _rows(self._array(part, name), count) for part, name in zip(result, names, strict=True)
+            ]
+            values = np.concatenate([column.reshape(count, -1) for column in columns], 1)
             return self._ordered(values, fields if len(fields) == values.shape[1] else None)
         # The name of a lone Series is left out: arithmetic hands it down from any column.
-        return self._ordered(_rows(result, count), _text(getattr(result, "columns", None)))
+        return self._ordered(_rows(self._array(result), count), _text(getattr(result, "columns", None)))
+
+    def _array(self, value: Any, name: str | None = None) -> np.ndarray:
+        """The numbers in one output of this ``name``, or else in a whole result."""
+        # A label may look like a number.
+        if not self.categories.stated or not _has_text(value):
+            try:
+                return as_array(value, "simulator", self._summarized)
+            except InputError:
+                if not _has_text(value):
+                    raise
+        cells = np.asarray(without_tensors(value), dtype=object)
+        names = _own_names(value) or self._declared
+        if name is None and cells.shape[-1:] == (len(names),):
+            columns = [self.categories.coded(cells[..., place], each) for place, each in enumerate(names)]
+            return np.stack(columns, -1)
+        return self.categories.coded(cells, name or (names[0] if len(names) == 1 else None))
 
     def _ordered(self, values: np.ndarray, names: Names) -> np.ndarray:
         # A run that failed may say so in any form.
         if names is None or names == self.names or not np.isfinite(values).any():
             return values
         if self.names is None:
-            self.names = self._declared if sorted(self._declared) == sorted(names) else names
+            self.names = self._in_declared_order(names)
         if sorted(names) != sorted(self.names):
             raise changing_names(self.names, names)
-        places = {name: place for place, name in enumerate(names)}
-        return values if names == self.names else values[..., [places[name] for name in self.names]]
+        order = {name: place for place, name in enumerate(names)}
+        return values if names == self.names else values[..., [order[name] for name in self.names]]
+
+    def _in_declared_order(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        found = places(names, self._declared, "The simulator's result")
+        ordered = tuple(names[place] for place in found if place is not None)
+        return ordered if len(ordered) == len(names) else names
 
 
 def changing_names(first: Sequence[str], second: Sequence[str]) -> InputError:
@@ -94,8 +132,26 @@ def _text(labels: Any) -> Names:
     return tuple(map(str, names)) if names and distinct else None
 
 
-def _rows(part: Any, count: int) -> np.ndarray:
-    result = as_array(part, "simulator")
+def _own_names(result: Any) -> Names:
+    """Those of a named tuple's fields, a DataFrame's columns or a Series' entries."""
+    if hasattr(result, "_fields"):
+        return tuple(result._fields)
+    return _text(getattr(result, "columns" if getattr(result, "ndim", 1) == 2 else "index", None))
+
+
+def _has_text(value: Any) -> bool:
+    if isinstance(value, Tensor) or getattr(getattr(value, "dtype", None), "kind", "O") not in "OUT":
+        return False
+    try:
+        cells = np.asarray(without_tensors(value), dtype=object)
+    except ValueError:
+        return False
+    kinds = set(map(type, cells.flat))
+    nested = any(issubclass(kind, list | Mapping | np.ndarray) for kind in kinds)
+    return any(issubclass(kind, str) for kind in kinds) and not nested
+
+
+def _rows(result: np.ndarray, count: int) -> np.ndarray:
     if count == 1 and result.shape[:1] != (1,):
         return result[None]
     if result.shape[:1] == (count,):

@@ -12,19 +12,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mtsinfer import storage
 from mtsinfer.errors import InputError
 from mtsinfer.running import noise
 from mtsinfer.running.bundles import Bundler
+from mtsinfer.running.categories import Categories
 from mtsinfer.running.chunks import Chunk, Inputs, changing_width
 from mtsinfer.running.copies import Echo, FirstCopy, LaterCopy
 from mtsinfer.running.executors import makes_copies, open_executor
 from mtsinfer.running.external import ExternalProgram
+from mtsinfer.running.naming import Naming
 from mtsinfer.running.outputs import changing_names
 from mtsinfer.running.signature import bindings
 from mtsinfer.running.simulations import Collection, Simulations
 from mtsinfer.running.store import PROBE, Store
-from mtsinfer.running.summary import Summary
-from mtsinfer.running.task import Task, Work
+from mtsinfer.running.summary import Example, Named, Summary, wanted_examples
+from mtsinfer.running.task import FreshChunk, Task, Work
 from mtsinfer.seeding import derive_seed, let_others_in
 
 __all__ = ["Runner", "Simulations"]
@@ -32,13 +35,16 @@ __all__ = ["Runner", "Simulations"]
 # A chunk's outputs take at most 64 MB. Until a run has shown its size, a chunk has few rows.
 _MOST_VALUES = 2**23
 _MOST_UNSEEN_ROWS = 512
+# The file in a store by which a resumed run knows its summary.
+_EXAMPLE_FILE = "summary.safetensors"
+_EXAMPLE_KIND, _EXAMPLE_VERSION = "summary", 1
 
 
 class Runner:
     """Runs a simulator in seeded chunks, here or on workers, and keeps each finished chunk in ``store``.
 
     ``parameter_names`` and ``context_names`` name the columns of θ and of the context, so that a simulator
-    may take them as arguments of those names.
+    may take them as arguments of those names. ``naming`` is shared with whoever reads the data.
     """
 
     def __init__(
@@ -52,6 +58,7 @@ class Runner:
         store: Store | None = None,
         parameter_names: Sequence[str] | None = None,
         context_names: Sequence[str] | None = None,
+        naming: Naming | None = None,
     ) -> None:
         if not callable(simulator) or isinstance(simulator, type):
             raise InputError(f"The simulator must be a function or a module's instance, not {simulator!r}.")
@@ -61,7 +68,18 @@ class Runner:
         self._context_names = tuple(context_names or getattr(simulator, "context_names", None) or ())
         if isinstance(simulator, ExternalProgram):
             simulator, batched = simulator._named(self._parameter_names, self._context_names), False
-        self._task = Task(simulator, dtype, batched, summary)
+        self._naming = naming or Naming.of(simulator)
+        categories = self._naming.categories
+        self._examples: list[np.ndarray] = []
+        self._task = Task(
+            simulator,
+            dtype,
+            batched,
+            summary,
+            declared=tuple(self._naming.outputs),
+            categories=Categories(dict(categories.stated), dict(categories.found)),
+            wants_examples=summary is not None and naming is not None,
+        )
         self._opener = open_executor(workers, executor)
         self._executor: Executor | None = None
         self._bundler = Bundler()
@@ -77,6 +95,7 @@ class Runner:
         # A resumed run must cut its chunks and order its outputs as it did before.
         if self._store and (earlier := self._store.first_success()):
             self._learn(earlier, settles_form=True)
+            self._require_same_summary(self._store)
         self._executor = self._stack.enter_context(self._opener)
         is_program = isinstance(self._task.simulator, ExternalProgram)
         self._awaits_first_copy = makes_copies(self._executor) and not is_program
@@ -109,11 +128,14 @@ class Runner:
                 # Failures wait for a success: if all fail, a resumed run should try the mended simulator.
                 if chunk.any_success:
                     succeeded = True
+                    if len(self._examples) >= wanted_examples(self._examples):
+                        self._keep_example()
                     self._save()
                 if on_chunk:
                     on_chunk(min(len(chunk.theta), len(inputs) - start))
                 let_others_in()
         if succeeded:
+            self._keep_example()
             self._save()
         self._unsaved.clear()
         return runs.simulations(self._width, self._task.output_names)
@@ -211,6 +233,10 @@ class Runner:
             self._marks.append(chunk.marks)
             noise.refuse_repeated_streams(self._marks)
         self._echo = self._echo or chunk.echo
+        if isinstance(chunk, FreshChunk):
+            self._naming.categories.take_returned(chunk.labels)
+            self._examples = [*self._examples, *chunk.examples][: wanted_examples(chunk.examples)]
+            chunk.examples = []
         names = self._task.output_names or chunk.output_names
         if names and chunk.output_names not in (None, names):
             raise changing_names(names, chunk.output_names or ())
@@ -221,6 +247,34 @@ class Runner:
             self._run_size = self._run_size or max([self._width, *map(math.prod, chunk.run_shapes)])
         form = self._task.form or (chunk.form if settles_form else None)
         self._task = dataclasses.replace(self._task, form=form, output_names=names)
+
+    def _keep_example(self) -> None:
+        """Record what the summary makes of the first runs, once."""
+        task = self._task
+        if task.summary is None or not task.wants_examples or not self._examples:
+            return
+        self._task = dataclasses.replace(task, wants_examples=False)
+        summary = Named(task.summary, task.output_names or task.declared, self._naming.categories)
+        self._naming.example = Example.of(summary, self._examples)
+        if self._store and self._naming.example:
+            tensors: dict[str, Tensor] = {}
+            fields = {"example": storage.flattened(self._naming.example, tensors)}
+            storage.write(self._store.path / _EXAMPLE_FILE, _EXAMPLE_KIND, _EXAMPLE_VERSION, tensors, fields)
+
+    def _require_same_summary(self, store: Store) -> None:
+        # A store of an earlier release has no example, and its run knows the summary by name alone.
+        if self._task.summary is None or not (store.path / _EXAMPLE_FILE).exists():
+            return
+        stored = storage.read(store.path / _EXAMPLE_FILE, {_EXAMPLE_KIND: _EXAMPLE_VERSION})
+        example = storage.rebuilt(stored.fields["example"], stored.tensors, [Example])
+        if not example.comes_from(self._task.summary):
+            raise InputError(
+                "The summary gives other values than the one that made the stored runs. "
+                "Restore it to resume, or choose another output_dir."
+            )
+        self._naming.example = example
+        self._naming.categories.take_returned(example.labels)
+        self._task = dataclasses.replace(self._task, wants_examples=False)
 
     def _save(self) -> None:
         while self._unsaved:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,31 @@ import torch
 
 from mtsinfer.errors import InputError
 from mtsinfer.running.calling import converted, describe, describe_attempts, device_of, likely_forms
+from mtsinfer.running.categories import Categories
 from mtsinfer.running.chunks import EXCEPTION, Chunk, Inputs, attempt, build_chunk
 from mtsinfer.running.external import ExternalProgram
 from mtsinfer.running.outputs import Names, OutputReader
 from mtsinfer.running.signature import Binding
 from mtsinfer.running.streams import Streams, own_streams
+from mtsinfer.running.summary import EXAMPLES, Named, wanted_examples
 from mtsinfer.seeding import derive_seed, giving_way, use_device
 
 _MOST_PASSES = 10
 
 Work = tuple[Inputs, int]
+
+
+@dataclass
+class FreshChunk(Chunk):
+    """A chunk that has just been simulated, with what the store does not keep of it.
+
+    Attributes:
+        labels: those that the runs returned, by their column.
+        examples: a few runs before the summary, if the task asked for them.
+    """
+
+    labels: dict[str, set[str]] = field(default_factory=dict)
+    examples: list[np.ndarray] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -30,6 +45,8 @@ class Task:
         bindings: the ways to pass the arguments, the likeliest first.
         form: the kind of array and the binding that earlier runs accepted.
         output_names: the names that earlier runs returned.
+        declared: the names that the outputs are known to have, in their order.
+        wants_examples: whether a chunk brings some runs as they were before the summary.
     """
 
     simulator: Callable[..., Any]
@@ -39,6 +56,9 @@ class Task:
     bindings: tuple[Binding, ...] = (Binding(),)
     form: str | None = None
     output_names: Names = None
+    declared: tuple[str, ...] = ()
+    categories: Categories = field(default_factory=Categories)
+    wants_examples: bool = False
 
     def __call__(self, work: Work) -> Chunk:
         inputs, seed = work
@@ -52,6 +72,18 @@ class Task:
                     return calls.chunk(inputs, whole)
         return self._row_by_row(inputs, derive_seed(seed, "rows"), forms)
 
+    def chunk(self, inputs: Inputs, outcomes: Any, form: str, reader: OutputReader) -> Chunk:
+        summary = self.summary and Named(self.summary, reader.names or self.declared, reader.categories)
+        chunk = FreshChunk(**vars(build_chunk(inputs, outcomes, summary, form)))
+        if chunk.any_success:
+            chunk.output_names = reader.names
+            chunk.labels = reader.categories.returned
+            chunk.examples = _examples(outcomes, chunk.status) if self.wants_examples else []
+        return chunk
+
+    def _reader(self) -> OutputReader:
+        return OutputReader(self.output_names, self.declared, self.categories, self.summary is not None)
+
     def _forms(self) -> dict[str, tuple[str, Binding]]:
         kinds = likely_forms(self.simulator, self.dtype)
         forms = {f"{kind}{binding}": (kind, binding) for binding in self.bindings for kind in kinds}
@@ -59,10 +91,9 @@ class Task:
 
     @contextmanager
     def _calls(self, form: str, kind: str, binding: Binding, seed: int) -> Iterator["_Calls"]:
-        reader = OutputReader(self.output_names, getattr(self.simulator, "output_names", None) or ())
         use_device(device_of(self.simulator))
         with own_streams((self.simulator, self.summary), seed) as streams:
-            yield _Calls(self, form, kind, binding, streams, reader)
+            yield _Calls(self, form, kind, binding, streams, self._reader())
 
     def _program(self, program: ExternalProgram, inputs: Inputs, seed: int, form: str) -> Chunk:
         outcomes = []
@@ -73,7 +104,7 @@ class Task:
                     raise outcome  # It comes from the caller's signal handler, and not from the program.
                 outcomes.append(outcome)
         with nullcontext() if self.summary is None else own_streams(self.summary, seed):
-            return build_chunk(inputs, outcomes, self.summary, form)
+            return self.chunk(inputs, outcomes, form, self._reader())
 
     def _row_by_row(self, inputs: Inputs, seed: int, forms: dict[str, tuple[str, Binding]]) -> Chunk:
         attempts: dict[str, Chunk] = {}
@@ -127,9 +158,9 @@ class _Calls:
         )
 
     def chunk(self, inputs: Inputs, outcomes: Any) -> Chunk:
-        chunk = build_chunk(inputs, outcomes, self.task.summary, self.form)
-        chunk.output_names = self.reader.names if chunk.any_success else None
-        chunk.marks, chunk.used_seed = self.streams.marks(), self.streams.were_used()
+        chunk = self.task.chunk(inputs, outcomes, self.form, self.reader)
+        chunk.marks = self.streams.marks()
+        chunk.used_seed = self.streams.were_used()
         return chunk
 
     def _call(self, inputs: Inputs) -> Any:
@@ -138,3 +169,8 @@ class _Calls:
         context = None if inputs.context is None else converted(inputs.context, self.kind, simulator)
         positional, keywords = self.binding.arguments(theta, context, self.streams.rng)
         return simulator(*positional, **keywords)
+
+
+def _examples(outcomes: Any, status: np.ndarray) -> list[np.ndarray]:
+    runs = [outcomes[row] for row in np.flatnonzero(status == 0)[:EXAMPLES]]
+    return [run.copy() for run in runs[: wanted_examples(runs)]]

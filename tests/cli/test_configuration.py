@@ -13,8 +13,8 @@ from scipy import stats
 from mtsinfer import fit_posterior
 from mtsinfer.cli.groups import description, options
 from mtsinfer.priors import as_prior
-from mtsinfer.readers import as_observed
 from mtsinfer.readers.given import Observations
+from mtsinfer.readers.options import OPTIONS, Reading
 from mtsinfer.simulators import FoodQueue, Influenza
 from mtsinfer.simulators.queues import paper_observation
 from studies.benchmark.tasks import TASKS
@@ -118,10 +118,24 @@ def test_an_experiment_file_may_build_on_a_shipped_one(received):
     assert (len(prior), prior["dispersion"].mean) == (3, 2)
 
 
+def read(call):
+    reading = Reading(**{option: call[option] for option in OPTIONS})
+    return Observations(call["observed"], context=call["context"], reading=reading)
+
+
+@pytest.mark.parametrize("setting", ["columns.context=[dose]", 'columns={"context": ["dose"]}'])
+def test_another_table_has_options_of_its_own(received, setting):
+    Path("doses.csv").write_text("id,dose\n" + "7,2.5\n" * 4)
+    assert (
+        read(received(*OWN, "observed=data.csv", "context=doses.csv", setting)).context.tolist()
+        == [[2.5]] * 4
+    )
+
+
 def test_paths_and_columns_need_no_quoting(received):
     Path("Größen (2024).csv").write_text("Höhe;Länge (m);x\n1,5;2,5;9\n", encoding="utf-8")
     call = received(*OWN, "observed=Größen (2024).csv", "columns=[Länge (m),Höhe]", "output_dir=007")
-    values, names = as_observed(call["observed"], 2)
+    values, names, *_ = read(call).shaped(2)
     assert (values.tolist(), names) == ([[2.5, 1.5]], ["Länge (m)", "Höhe"])
     assert call["output_dir"] == Path("007")
 
@@ -131,7 +145,7 @@ def test_options_say_how_to_read_the_file(received, columns):
     Path("log.tsv").write_text("wait\tn\n0:03:15\t1,234\n")
     for mark, count in (",", 1.234), (".", 1234):
         call = received(*OWN, "observed=log.tsv", "unit=min", f"decimal={mark}", *columns)
-        assert as_observed(call["observed"], 2)[0].tolist() == [[3.25, count]]
+        assert read(call).shaped(2).values.tolist() == [[3.25, count]]
 
 
 def test_a_program_gets_its_words_as_typed_and_parameters_by_name(received):

@@ -153,3 +153,14 @@ def test_a_stored_prior_has_the_same_density(source):
     stored, draws = StoredPrior.of(prior), prior.sample(1000)
     assert stored.tables is not None
     assert (stored.prior().log_prob(draws) - prior.log_prob(draws)).abs().max() < 0.01
+
+
+def test_scipys_newer_distributions_and_covariances():
+    prior = as_prior({"m": stats.norm(), "x": lambda m: stats.Normal(mu=m, sigma=2)})
+    exact = stats.norm.logpdf(0.5) + stats.norm.logpdf(1.5, 0.5, 2)
+    assert prior.log_prob(torch.tensor([0.5, 1.5])).item() == pytest.approx(exact)
+    assert prior.sample(4000)[:, 1].var().item() == pytest.approx(5, abs=0.4)
+    joint = stats.multivariate_normal([0, 1], stats.Covariance.from_diagonal([1, 4]))
+    assert as_prior(joint).log_prob(torch.tensor([0.5, 1.5])).item() == pytest.approx(
+        joint.logpdf([0.5, 1.5])
+    )

@@ -141,6 +141,17 @@ def test_encodings(read, encoding, name):
     assert read(CLEAN.replace("a", name).encode(encoding), name) == COLUMN
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_encoding_may_be_stated(read):
+    content = "Größe,b\n1.5,2\n".encode("cp437")
+    assert read(content, "Größe", encoding="cp437") == [[1.5]]
+    assert read("cost\n€5\n€4\n".encode("cp1252")) == [[5], [4]]
+    with pytest.raises(InputError, match="not written in utf-8"):
+        read(content, encoding="utf-8")
+    with pytest.raises(InputError, match="encoding must be"):
+        read(content, encoding="klingon")
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -160,7 +171,6 @@ def test_encodings(read, encoding, name):
         ("a,b\n1,x\n3,4\n", "row 2, column 2 .*'x' is not a number"),
         ("a\nabout 1.5\n3\n", "row 2, column 1 .*not a number"),
         ("a,b\n1,2\na,b\n3,4\n", "row 3, column 1"),
-        (",a\nx,1\ny,2\nTotal,4\n", "row 4: 'Total' marks a total, but"),
         ("a\tb\n1,234\t1\n2,000\t2\n", "row 2, column 1 .*ambiguous"),
         ("a;b\n2;1\n1.234;2\n", "row 3, column 1 .*ambiguous"),
         ("a;b\n1.5;1\n2,5;2\n", "row 3, column 1 .*decimal comma"),
@@ -259,7 +269,7 @@ def test_size_limits(tmp_path, read, monkeypatch):
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", bytes(2000))
-    monkeypatch.setattr("mtsinfer.readers.workbooks._MOST_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("mtsinfer.readers.extents._MOST_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match=r"Unpacked.*too large"):
         read(content.getvalue())
 
@@ -292,6 +302,10 @@ def test_the_files_that_were_misread(reference_data):
         if isinstance(case["expected"], str) or name in shifted:
             with pytest.raises(InputError, match=r"row \d|too many cells"):
                 read_observations(folder / name, case["columns"])
+        elif name == "subtotal.csv":
+            # A label that repeats is data.
+            with pytest.warns(UserWarning, match="Kept rows 4, 7.*If it is a total"):
+                read_observations(folder / name, case["columns"])
         else:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 assert read_observations(folder / name, case["columns"]).tolist() == case["expected"], name
@@ -309,7 +323,7 @@ def test_what_pandas_writes_comes_back_exactly(tmp_path_factory, values, dialect
     assert read_observations(path).tolist() == values.tolist()
 
 
-@pytest.mark.filterwarnings("ignore:.*decimal comma")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @given(hs.lists(hs.text('01.,;\t "#a-', max_size=8), max_size=5))
 def test_any_text_gives_numbers_or_a_message(tmp_path_factory, lines):
     path = tmp_path_factory.getbasetemp() / "noise.csv"

@@ -68,6 +68,78 @@ def test_xls_and_ods(read):
     assert read(padded, "b") == [[1.5], [1.5]]
 
 
+def repacked(content, rename):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(packed, "w") as new:
+        for name in old.namelist():
+            new.writestr(rename(name), old.read(name))
+    return packed.getvalue()
+
+
+def xlsb(values, last_row):
+    """One column of numbers, on a sheet that declares its last row."""
+
+    def record(kind, body=b""):
+        return (
+            (bytes([kind]) if kind < 128 else bytes([kind & 127 | 128, kind >> 7]))
+            + bytes([len(body)])
+            + body
+        )
+
+    def text(words):
+        return struct.pack("<I", len(words)) + words.encode("utf-16-le")
+
+    rows = b"".join(
+        record(0, struct.pack("<I13x", row)) + record(5, struct.pack("<8xd", value))
+        for row, value in enumerate(values)
+    )
+    book = (
+        record(131)
+        + record(156, bytes(8) + text("rId1") + text("data"))
+        + record(144)
+        + record(157)
+        + record(132)
+    )
+    sheet = (
+        record(129) + record(148, struct.pack("<4I", 0, last_row, 0, 9)) + record(145) + rows + record(146)
+    )
+    link = '<Relationships><Relationship Id="{}" Type="{}" Target="{}"/></Relationships>'
+    kinds = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/"
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        archive.writestr("_rels/.rels", link.format("rId1", kinds + "officeDocument", "xl/workbook.bin"))
+        archive.writestr("xl/workbook.bin", book)
+        archive.writestr(
+            "xl/_rels/workbook.bin.rels", link.format("rId1", kinds + "worksheet", "worksheets/sheet1.bin")
+        )
+        archive.writestr("xl/worksheets/sheet1.bin", sheet)
+    return content.getvalue()
+
+
+def test_a_binary_workbook(read):
+    assert read(xlsb([1.5, 2.25], 1)) == [[1.5], [2.25]]
+    with pytest.raises(InputError, match="too many cells"):
+        read(xlsb([1.5], 10**6))
+
+
+@pytest.mark.parametrize("rename", [str.upper, lambda name: name.replace("/", "\\")])
+def test_a_workbook_whose_parts_are_named_otherwise(read, rename):
+    data = [["n"], [3.5], [5], ["#DIV/0!"]]
+    np.testing.assert_array_equal(
+        read(repacked(xlsx(data=data), rename), missing="ignore"), [[3.5], [5], [np.nan]]
+    )
+    with pytest.raises(InputError, match="too many cells"):
+        read(repacked(xlsx(lambda sheet: sheet.cell(1048576, 16384, "x"), data=data), rename))
+
+
+def test_a_password_and_another_archive_are_named(read):
+    directory = "EncryptedPackage".encode("utf-16-le")
+    with pytest.raises(InputError, match="protected by a password"):
+        read(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(1016) + directory + bytes(480))
+    with pytest.raises(InputError, match="archive but no workbook"):
+        read(repacked(xlsx(data=[[1]]), lambda name: name.replace("workbook", "document")))
+
+
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
 def test_compressed_files(read, pack, monkeypatch):
     assert read(pack(b"a;b\n1,5;2\n"), name="data.csv.gz") == [[1.5, 2]]
@@ -81,6 +153,7 @@ def test_sheets(read):
     book = xlsx(Pivot=pivot, Data=data, **{"2024": [["wait"], [9]]})
     assert read(book, sheet="data") == read(book, sheet=1) == [[2.5], [4.25]]
     assert read(book, sheet=2024) == [[9]]
+    assert read(xlsx(data=[["choice"], ["yes"], ["no"]])) == [[1], [0]]
     assert read(xlsx(Pivot=pivot, Data=data), "wait") == [[2.5], [4.25]]
     with pytest.raises(InputError, match=r"'Data', '2024' all hold numbers.*sheet="):
         read(book, "wait")

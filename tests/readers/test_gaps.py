@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from mtsinfer import InputError, read_observations
-from mtsinfer.readers import as_observed, check_observed
+from mtsinfer.readers.shaping import as_observed, check_observed
 
 GAPPY = np.array([[1.5, 2], [np.nan, np.nan], [3, np.nan], [5, 6]])
 WRITERS = {
@@ -64,6 +64,6 @@ def test_what_is_no_gap_is_still_refused(observed, options, message):
 
 def test_the_channels_of_a_series_are_matched_by_name():
     frame = pd.DataFrame({"year": [1900, 1901, 1902], "Lynx": [4, 6, None], "hare": [30, 47, 70]})
-    values, labels = as_observed(frame, 6, ["hare", "lynx"], run_shape=(3, 2), missing="ignore")
+    values, labels, _ = as_observed(frame, 6, ["hare", "lynx"], run_shape=(3, 2), missing="ignore")
     np.testing.assert_array_equal(values, [[30, 4, 47, 6, 70, np.nan]])
     assert labels == ["hare_1", "lynx_1", "hare_2", "lynx_2", "hare_3", "lynx_3"]

@@ -10,34 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as hs
 
 from mtsinfer import InputError
-from mtsinfer.readers.shaping import chosen_table
+from mtsinfer.readers.files import chosen_table
+from mtsinfer.readers.options import Reading
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 CERTAIN = {
-    "totals": [
-        *[
-            (f"day,cases|Mon,3|Tue,5|{rows}", "cases", [[3, 5]])
-            for rows in (
-                "All,8",
-                "Mean,4",
-                "Median,4",
-                "Total cases,8",
-                "Summe,8",
-                "合计,8",
-                "Total,8|Mean,4",
-            )
-        ],
-        ("day,cases|Mon,3|Tue,5||Total,8|Max,5|SD,1.41|N,2", None, [[3, 5]]),
-        ("day,cases|Mon,3|Tue,5|Total,8|Mon,2|Tue,4|Total,6", None, [[3, 5, 2, 4]]),
-        ("shop,cases|A,3|B,5|North total,8||C,2|South total,2|Grand total,10", None, [[3, 5, 2]]),
-        ("area,day,n|N,1,3|N,2,5|N,Subtotal,8|S,1,2|S,2,4|S,Subtotal,6", "n", [[3, 5, 2, 4]]),
-        ("shop,cases|All,17|A,3|B,5|C,9", None, [[3, 5, 9]]),
-        ("day,n,wait|1,3,2.5|2,5,1.25|3,9,4|Total,17,2.6", None, [[1, 2, 3], [3, 5, 9], [2.5, 1.25, 4]]),
-        ("Tag;Wert|Mo;1,5|Di;2,25|Summe;3,75", None, [[1.5, 2.25]]),
-        ("day cases|Mon 3|Tue 5|Total 8", None, [[3, 5]]),
-        ("n,|3,|5,|8,total", "n", [[3, 5]]),
-    ],
     "no totals": [
         ("day,cases|Mon,3|Tue,5|Wed,8", None, [[3, 5, 8]]),
         ("day,cases|1,3|2,5|3,9|4,17", "cases", [[3, 5, 9, 17]]),
@@ -46,11 +24,18 @@ CERTAIN = {
         ("1|2|3", None, [[1, 2, 3]]),
         ("shop,n|A,0|B,0|C,0|D,0", None, [[0, 0, 0, 0]]),
         ("statistic,value|mean,4|sd,1|min,1|max,9", None, [[4, 1, 1, 9]]),
-        ("side,n|N,3|S,5|N,4|S,1", None, [[3, 5, 4, 1]]),
+        ("side,n|N,3|S,5|N,4|S,1", "n", [[3, 5, 4, 1]]),
+    ],
+    "labels that repeat": [
+        ("diagnosis,relapse|AML,0|AML,1|ALL,1|CML,0|CML,1|ALL,1", "relapse", [[0, 1, 1, 0, 1, 1]]),
+        ("name,correct|Anna,1|Anna,0|Max,1|Max,1", "correct", [[1, 0, 1, 1]]),
+        ("scenario,y|low,0|high,2|average,1|average,1", "y", [[0, 2, 1, 1]]),
+        ("site,y|Royal Free Hospital,1|B,2|Royal Free Hospital,4", "y", [[1, 2, 4]]),
     ],
     "heads": [
         ("wait,served|min,people|2.5,31|4.25,40", None, [[2.5, 4.25], [31, 40]]),
         ("wait|min|2.5|4.25", None, [[2.5, 4.25]]),
+        ("level|(mmol/L)|2.5|4.25", None, [[2.5, 4.25]]),
         ("day  cases|---  -----|1    3|2    5", "cases", [[3, 5]]),
         ("Site,Leeds|Year,2024||date,cases|2024-03-01,3|2024-03-02,5", "cases", [[3, 5]]),
         ("Site;Leeds|Height;10,5|day;cases|1;3|2;5", "cases", [[3, 5]]),
@@ -113,14 +98,49 @@ CERTAIN = {
         ("MeanStay,mean.wait (s)|1.5,2", ["mean wait", "mean_stay"], [[2], [1.5]]),
     ],
 }
+TOTALS = [
+    *[
+        (f"day,cases|Mon,3|Tue,5|{rows}", "cases", [[3, 5]])
+        for rows in ("All,8", "Mean,4", "Median,4", "Total cases,8", "Summe,8", "合计,8", "Total,8|Mean,4")
+    ],
+    ("day,cases|Mon,3|Tue,5||Total,8|Max,5|SD,1.41|N,2", None, [[3, 5]]),
+    ("day,cases|Mon,3|Tue,5|Min,3|Max,5|Mean,4", None, [[3, 5]]),
+    ("shop,cases|A,3|B,5|North total,8||C,2|South total,2|Grand total,10", None, [[3, 5, 2]]),
+    ("shop,cases|A,3|B,5|North total,8|C,2|D,4|South total,6", None, [[3, 5, 2, 4]]),
+    ("shop,cases|All,17|A,3|B,5|C,9", None, [[3, 5, 9]]),
+    ("day,n,wait|1,3,2.5|2,5,1.25|3,9,4|Total,17,2.6", None, [[1, 2, 3], [3, 5, 9], [2.5, 1.25, 4]]),
+    ("day,n|1,3|2,5|3,9|Total,17", ["day", "n"], [[1, 2, 3], [3, 5, 9]]),
+    ("Tag;Wert|Mo;1,5|Di;2,25|Summe;3,75", None, [[1.5, 2.25]]),
+    ("day cases|Mon 3|Tue 5|Total 8", None, [[3, 5]]),
+    ("n,|3,|5,|8,total", "n", [[3, 5]]),
+    ("day,cases|Mon,3|Tue,5|Wed,9|,17", "cases", [[3, 5, 9]]),
+    ("day,cases|1,3|2,5|3,9|,17", "cases", [[3, 5, 9]]),
+]
 DOUBTFUL = [
-    ("day,cases|Mon,3|Tue,5|Wed,9|,17", "cases", [[3, 5, 9]], "row 5.*the sum"),
-    ("day,cases|1,3|2,5|3,9|,17", "cases", [[3, 5, 9]], "row 5.*the sum"),
-    ("day,cases|Mon,3|Tue,5|Yhteensä,8", None, [[3, 5]], "row 4.*the sum"),
-    ("date,n|2024-03-01,3|2024-03-02,6|Keskiarvo,4.5", None, [[3, 6]], "row 4.*the mean"),
-    ("day,n|Mon,3|Tue,5|Week 1,8|Mon,2|Tue,4|Week 2,6", None, [[3, 5, 2, 4]], "rows 4, 7.*the sum"),
-    ("town,n|Leeds,3|York,5|Hull,9|Bath,2|England,19", None, [[3, 5, 9, 2]], "Left out row 6"),
-    ("town,n|England,19|Leeds,3|York,5|Hull,9|Bath,2", None, [[3, 5, 9, 2]], "Left out row 2"),
+    *[(*case, "Left out rows? .*: a total") for case in TOTALS],
+    ("name,n|Ann,3|Bo,1|Max,4|Total,8", None, [[3, 1, 4]], "Left out row 5"),
+    ("day,cases|Mon,3|Tue,5|Total,9", None, [[3, 5, 9]], "Kept row 4.*labelled like"),
+    ("name,n|Ann,3|Bo,5|Max,5", None, [[3, 5, 5]], "Kept row 4.*labelled like"),
+    ("name,n|Ann,0|Bo,1|total,1", None, [[0, 1, 1]], "Kept row 4.*labelled like"),
+    ("name,n|Ann,0|Bo,1|Cy,2|mean,1", None, [[0, 1, 2, 1]], "Kept row 5.*labelled like"),
+    ("name,n|Ann,3|Bo,5|ALL,8|Cy,1", None, [[3, 5, 8, 1]], "Kept row 4.*labelled like"),
+    ("kind,n|AML,3|CML,5|ALL,8", ["kind", "n"], [[1, 2, 0], [3, 5, 8]], "Kept row 4.*labelled like"),
+    (
+        "day,cases|Mon,3|Tue,5|Total,8|Mon,2|Tue,4|Total,6",
+        "cases",
+        [[3, 5, 8, 2, 4, 6]],
+        "Kept rows 4, 7.*total",
+    ),
+    ("area,day,n|N,1,3|N,2,5|N,Subtotal,8|S,1,2|S,2,4|S,Subtotal,6", "n", [[3, 5, 8, 2, 4, 6]], "rows 4, 7"),
+    ("day,cases|Mon,3|Tue,5|Yhteensä,8", None, [[3, 5, 8]], "Kept row 4.*the sum"),
+    ("date,n|2024-03-01,3|2024-03-02,6|Keskiarvo,4.5", None, [[3, 6, 4.5]], "Kept row 4.*the mean"),
+    ("day,n|Mon,3|Tue,5|Week 1,8|Mon,2|Tue,4|Week 2,6", "n", [[3, 5, 8, 2, 4, 6]], "rows 4, 7.*the sum"),
+    ("town,n|Leeds,3|York,5|Hull,9|Bath,2|England,19", None, [[3, 5, 9, 2, 19]], "Kept row 6"),
+    ("town,n|England,19|Leeds,3|York,5|Hull,9|Bath,2", None, [[19, 3, 5, 9, 2]], "Kept row 2"),
+    ("lead|(BLQ)|1.5|2", None, [[1.5, 2]], "row 2.*write NA"),
+    ("lead,zinc|1.5,2|0.5,3|below detection limit,", None, [[1.5, 0.5], [2, 3]], "row 4.*write NA"),
+    ("rt,choice|0.5,left|0.6,right|0.4,left", None, [[0.5, 0.6, 0.4]], "'choice'.*left out.*columns="),
+    ("date,cases|45355,3|45356,5|45357,9", None, [[45355, 45356, 45357], [3, 5, 9]], "numbers for dates"),
     ("town,n|Leeds,3|York,5|England,8", None, [[3, 5, 8]], "Kept row 4.*sum"),
     ("town,n|Leeds,3|York,5|North,8|Bath,2|Kent,4|South,6", None, [[3, 5, 8, 2, 4, 6]], "rows 4, 7"),
     ("town,n|Leeds,3|York,6|Hull,7|Snitt,5.33", None, [[3, 6, 7, 5.33]], "Kept row 5.*mean"),
@@ -168,6 +188,9 @@ REFUSED = [
     ("day,cases|Mon,|Tue,5|Wed,9", None, "row 2, .*missing"),
     ("day,cases|Mon,3|Tue,5|Wed,", None, "row 4, .*missing"),
     ("Mon,|Tue,5|Wed,9", None, "row 1, .*missing"),
+    ("lead,zinc|1.5,2|0.8,3|below detection limit,below detection limit", None, "row 4, .*not a number"),
+    ("lead|1.5|0.8|*", None, "row 4, .*not a number"),
+    ("site,lead|A,(BLQ)|A,1.5|B,2", "lead", "row 2, .*not a number"),
     ("<5|7|9", None, "row 1, .*'<5' is not a number"),
     ("day  cases  deaths|1    3      0|2           1|3    9      2", "cases", "row 3, column 2 .*missing"),
     ("day cases deaths|1 3 0|2 1|3 9 2", "cases", "row 3: a value is missing"),
@@ -222,7 +245,7 @@ def test_every_row_is_used_or_accounted_for(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "rows.csv"
     path.write_text("\n".join(map(";".join, rows)))
     with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore", category=UserWarning):
-        table = chosen_table(path, None)
+        table = chosen_table(path, Reading())
         assert len(table.numbers("ignore")) == len(table.rows)
         told = set(table.rows)
         for places in re.findall(

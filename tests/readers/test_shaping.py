@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from mtsinfer.errors import InputError
-from mtsinfer.readers import as_observed, check_observed
-from mtsinfer.readers.shaping import as_table
+from mtsinfer.readers.shaping import as_observed, check_observed
+from mtsinfer.readers.sources import as_table
 
 SERIES = [1.0, 2.0, 6.0]
 
@@ -37,7 +37,7 @@ def test_named_columns_are_matched_to_the_simulators_outputs(tmp_path):
     frame.to_csv(tmp_path / "data.csv")
     for observed in (frame, tmp_path / "data.csv"):
         check_observed(observed, names=["a", "b"])
-        values, names = as_observed(observed, 2, names=["a", "b"])
+        values, names, _ = as_observed(observed, 2, names=["a", "b"])
         assert (values.tolist(), names) == ([[1, 3], [2, 4]], ["a", "b"])
     assert as_observed(pd.Series({"b": 2, "a": 1}), 2, names=["a", "b"])[0].tolist() == [[1, 2]]
     assert as_observed(frame[["B", "a"]], 2)[1] == ["B", "a"]
@@ -129,7 +129,11 @@ def test_names_that_match_nothing_are_a_doubt():
 
 def test_the_margins_of_a_pivot_table_are_left_out():
     frame = pd.DataFrame({"day": ["Mon", "Tue"], "n": [3, 5]})
-    assert check_observed(frame.pivot_table("n", "day", aggfunc="sum", margins=True)).tolist() == [[3], [5]]
+    with pytest.warns(UserWarning, match="Left out row 3"):
+        assert check_observed(frame.pivot_table("n", "day", aggfunc="sum", margins=True)).tolist() == [
+            [3],
+            [5],
+        ]
     outputs = pd.DataFrame({"value": [3, 5, 8]}, index=["in", "out", "total"])
     assert check_observed(outputs, names=["in", "out", "total"]).tolist() == [[3, 5, 8]]
 
@@ -139,8 +143,9 @@ def test_the_notes_account_for_every_row_and_column(tmp_path):
     path.write_text(
         "March\n\nday,dose,rate,staff\n,mg,,\nMon,1,5%,2\nTue,3,,2\nTotal,4,,4\nSource: the ward\n"
     )
-    table, _ = as_table(path, [])
-    table.select(["dose"]).numbers()
+    table = as_table(path, [])
+    with pytest.warns(UserWarning, match="a total"):
+        table.select(["dose"]).numbers()
     table.select(["rate"]).numbers("ignore")
     assert table.notes == [
         f"{path}: read rows 5 to 6 of columns 2 to 3 ('dose', 'rate').",
@@ -149,7 +154,14 @@ def test_the_notes_account_for_every_row_and_column(tmp_path):
         "Row 3 is the header.",
         "Left out row 4 ('mg'): units, or a rule.",
         "Left out row 8 ('Source: the ward'): a footnote.",
-        "Left out row 7 ('Total, 4, 4'): the sum of other rows.",
+        "Left out row 7 ('Total, 4, 4'): a total or a summary of other rows. If it is an observation, "
+        "give it another label.",
         "Column 3 ('rate') is read as shares: 5% is 0.05.",
         "Not observed: 1 of 2 cells, in row 6.",
     ]
+
+
+def test_complex_data_need_a_summary_that_makes_them_real():
+    for observed in (np.array([3 + 4j, 5j]), torch.tensor([3 + 4j, 5j]), pd.DataFrame({"z": [3 + 4j, 5j]})):
+        assert check_observed(observed, np.abs).flatten().tolist() == [3, 4, 0, 5]
+        assert as_observed(observed, 1, summary=np.abs, run_shape=(1,)).values.tolist() == [[5], [5]]

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as hs
 
 from mtsinfer import InputError, read_observations
-from mtsinfer.readers import check_observed
+from mtsinfer.readers.shaping import check_observed
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -1,7 +1,9 @@
 """The names and the size of what a simulator returns."""
 
+import shutil
 import tracemalloc
 from collections import namedtuple
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from hypothesis import strategies as hs
 
 from mtsinfer import InputError
 from mtsinfer.running import runner as running
+from mtsinfer.running.naming import Naming
 from mtsinfer.running.store import Store
 
 THETA = torch.arange(140, dtype=torch.float64).reshape(70, 2)
@@ -125,3 +128,59 @@ def test_long_series_come_in_small_chunks_and_are_held_once(monkeypatch, tmp_pat
     for chunk in tmp_path.glob("a/*"):
         chunk.unlink()
     assert torch.equal(run(simulator, theta, store=Store(tmp_path)).outputs, whole)
+
+
+STEPS = np.arange(5.0)
+
+
+def columns(theta):
+    return pd.DataFrame(theta, columns=["x", "y"])
+
+
+def series(theta):
+    return {"x": theta[..., :1] + STEPS, "y": theta[..., 1:] - STEPS}
+
+
+def annotated(run: pd.DataFrame):
+    return run.mean() - [2, -2]
+
+
+@pytest.mark.parametrize(
+    ("simulator", "batched", "summary"),
+    [
+        (columns, True, lambda runs: runs[:, :2]),
+        (columns, True, lambda runs: runs[["x", "y"]]),
+        (columns, True, lambda runs: {"a": runs.x, "b": runs["y"]}),
+        (series, True, lambda runs: np.stack([runs["x"].min(1), runs["y"].max(1)], 1)),
+        (lambda theta: pd.DataFrame(series(theta)), False, lambda run: [run.x.min(), run["y"].iloc[0]]),
+        (lambda theta: pd.DataFrame(series(theta)), False, annotated),
+        (lambda theta: {"each": theta, "all": theta.sum(1)}, True, lambda runs: runs["each"]),
+        (lambda theta: theta[:, :1] + 1j * theta[:, 1:], True, lambda z: np.hstack([z.real, z.imag])),
+        (lambda theta: theta[:, :1] + 1j * theta[:, 1:], True, lambda z: torch.view_as_real(z[:, 0])),
+    ],
+)
+def test_a_summary_gets_the_outputs_in_the_form_that_it_was_written_for(simulator, batched, summary):
+    assert torch.equal(run(simulator, batched=batched, summary=summary).outputs, THETA)
+
+
+def test_a_resumed_run_knows_its_summary_by_what_it_computes(tmp_path):
+    def resume(summary):
+        return run(columns, summary=summary, store=Store(tmp_path), naming=Naming()).outputs
+
+    first = resume(lambda runs: runs["x"] > 3)
+    assert torch.equal(resume(lambda table: ~(table[:, 0] <= 3)), first)
+    with pytest.raises(InputError, match="summary gives other values"):
+        resume(lambda runs: runs["x"] > 7)
+
+
+def test_a_stored_example_of_a_summary(tmp_path):
+    def resume(summary):
+        return run(columns, summary=summary, store=Store(tmp_path), naming=Naming())
+
+    resume(lambda runs: runs[:, 0])
+    shutil.copy(
+        Path(__file__).parents[1] / "data" / "summary_v1.safetensors", tmp_path / "summary.safetensors"
+    )
+    assert not resume(lambda runs: runs["rt"] + (runs["side"] == "right")).failures
+    with pytest.raises(InputError, match="summary gives other values"):
+        resume(lambda runs: runs["rt"])

@@ -28,6 +28,9 @@ def learn(config: DictConfig, folder: Path, context: Any) -> LearnedLikelihood:
         )
     simulates = config.table is None
     source = build.simulator(config) if simulates else Path(str(config.table)).expanduser()
+    # An experiment's file may also say how to read data that only another job uses.
+    has_data = simulates or config.by is not None
+    reading = build.reading_beside_data(config) if has_data else {}
     with build.executor(config) as executor:
         return fit_likelihood(
             source,
@@ -40,5 +43,5 @@ def learn(config: DictConfig, folder: Path, context: Any) -> LearnedLikelihood:
             resume=config.resume,
             trainer=build.trainer(config, folder),
             context=context,
-            **build.running(config),
+            **build.running(config) | reading,
         )

@@ -13,7 +13,7 @@ from mtsinfer.report.folder import write_summary
 
 
 def run(config: DictConfig, folder: Path) -> str:
-    refuse_unknown_settings(config, "sbc")
+    refuse_unknown_settings(config, "sbc", "context")
     sizes = config.get("sbc") or {}
     if not isinstance(sizes, DictConfig | dict) or set(sizes) - {"fits", "observations"}:
         raise InputError(f"Cannot use sbc={sizes}. Give sbc.fits=N or sbc.observations=N.")
@@ -27,7 +27,8 @@ def run(config: DictConfig, folder: Path) -> str:
             method=method,
             options=options,
             executor=executor,
-            **build.running(config),
+            context=build.conditions(config),
+            **build.running(config) | build.reading_beside_data(config),
             **{str(name): size for name, size in sizes.items()},
         )
     result.plot().savefig(folder / "ranks.png")
