@@ -21,7 +21,8 @@ def _used_levels(cost: SimulatedCost) -> range:
 
 def plan_assessment(cost: SimulatedCost, budget: float) -> dict[int, int]:
     """How many runs to make at each level for the cost at the top one."""
-    levels, least = cost.levels, least_work(cost)
+    levels = cost.levels
+    least = least_work(cost)
     shares = {level: levels.estimator("v_mlmc", levels.top).ratio ** level for level in _used_levels(cost)}
     if budget < least:
         raise InputError(
@@ -34,7 +35,9 @@ def plan_assessment(cost: SimulatedCost, budget: float) -> dict[int, int]:
 
 def assess(cost: SimulatedCost, x: Tensor, counts: dict[int, int]) -> tuple[float, Tensor, Tensor]:
     """The mean cost at ``x``, each level's part of that mean's variance, and its successful runs."""
-    mean, variances, successes = 0.0, [], []
+    mean = 0.0
+    variances = []
+    successes = []
     for level, count in counts.items():
         fine, coarse = cost.values([x.expand(count, -1)], level)[0]
         samples = fine - coarse if cost.paired and level else fine

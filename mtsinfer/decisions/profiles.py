@@ -32,10 +32,12 @@ def measure_profiles(problem: Problem, point: np.ndarray, runs: float) -> tuple[
         return [], 0
     values = problem.repeat(np.vstack([point, *lines]), count)
     values[..., 0] -= values[0, :, 0].copy()
-    means, pairs = mean_of_successes(values, 1), np.isfinite(values).sum(1)
+    means = mean_of_successes(values, 1)
+    pairs = np.isfinite(values).sum(1)
     squares = mean_of_successes((values - means[:, None]) ** 2, 1)
     table = np.hstack([means, np.sqrt(squares / np.where(pairs > 1, pairs - 1, np.nan))])
-    profiles, parts = [], np.split(table[1:], np.cumsum([len(line) for line in lines])[:-1])
+    profiles = []
+    parts = np.split(table[1:], np.cumsum([len(line) for line in lines])[:-1])
     for axis, (line, part) in enumerate(zip(lines, parts, strict=True)):
         places = problem.space.decisions(np.vstack([point, line]))[:, [axis]]
         rows = torch.cat([places, torch.from_numpy(np.vstack([table[0], part]))], 1)

@@ -64,7 +64,8 @@ def as_question(
     if listed is not None and not searches:
         if start is not None:
             raise InputError("start needs a region to search. Give bounds, or add it to the alternatives.")
-        lower, upper = listed.amin(0), listed.amax(0)
+        lower = listed.amin(0)
+        upper = listed.amax(0)
         bounds = lower, torch.where(upper > lower, upper, lower + 1 + lower.abs())
     if (bounds is None) == (simplex is None):
         raise InputError("Give either bounds=(lower, upper) or simplex=the number of shares.")
@@ -125,10 +126,8 @@ def _rounded_inwards(region: Region, whole: np.ndarray, names: list[str]) -> Box
     if isinstance(region, SimplexRegion):
         raise InputError("Shares of a simplex cannot be whole numbers. Give bounds, with a limit on the sum.")
     mask = torch.from_numpy(whole)
-    lower, upper = (
-        region.lower.ceil().where(mask, region.lower),
-        region.upper.floor().where(mask, region.upper),
-    )
+    lower = region.lower.ceil().where(mask, region.lower)
+    upper = region.upper.floor().where(mask, region.upper)
     for name, room in zip(names, upper > lower, strict=True):
         if not room:
             raise InputError(f"The bounds of {name} hold fewer than two whole numbers. Widen them.")

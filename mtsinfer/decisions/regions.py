@@ -14,7 +14,8 @@ class BoxRegion:
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self._box = Box(lower, upper)
-        self.lower, self.upper = self._box.lower, self._box.upper
+        self.lower = self._box.lower
+        self.upper = self._box.upper
         self.widths = self.upper - self.lower
         if not self.widths.isfinite().all():
             raise InputError("The bounds must be finite, as they set the scale. Generous ones do no harm.")
@@ -44,7 +45,8 @@ class SimplexRegion:
 
     def __init__(self, dim: Any) -> None:
         self.widths = torch.ones(whole_number(dim, "simplex", minimum=2), dtype=torch.float64)
-        self.lower, self.upper = torch.zeros_like(self.widths), self.widths
+        self.lower = torch.zeros_like(self.widths)
+        self.upper = self.widths
         self.centre = self.widths / len(self.widths)
         self.free_dim = len(self.widths) - 1
 

@@ -16,9 +16,10 @@ from mtsinfer.decisions.regions import Region, SimplexRegion
 
 # Sweeps over the bounds that bring a point inside before it is cut off.
 _SWEEPS = 2
-# A look goes this share of the way to a bound, and all the way once that is under the second share of its
-# reach.
-_TOWARDS_A_BOUND, _CLOSE = 0.75, 0.03
+# A look goes this share of the way to a bound...
+_TOWARDS_A_BOUND = 0.75
+# ...and all the way once the bound is nearer than this share of its reach.
+_CLOSE = 0.03
 
 
 class Space:
@@ -29,7 +30,9 @@ class Space:
     """
 
     def __init__(self, region: Region, whole: np.ndarray) -> None:
-        self._region, self.whole, self.dim = region, whole, len(whole)
+        self._region = region
+        self.whole = whole
+        self.dim = len(whole)
         self.simplex = isinstance(region, SimplexRegion)
         self._lower, self._upper, self._widths = (
             each.numpy() for each in (region.lower, region.upper, region.widths)

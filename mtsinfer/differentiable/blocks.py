@@ -15,11 +15,10 @@ from mtsinfer import storage
 from mtsinfer.approximation.sample_sizes import SampleSizes
 from mtsinfer.approximation.schedules import StepSizes
 from mtsinfer.diagnostics.verdicts import Check
-from mtsinfer.differentiable.budgets import DoublingSizes, affordable_batch
-from mtsinfer.differentiable.checks import check_reach, require_support
+from mtsinfer.differentiable.budgets import DoublingSizes, Schedule, affordable_batch
+from mtsinfer.differentiable.checks import check_reach
 from mtsinfer.differentiable.estimators.glr import Glr
 from mtsinfer.differentiable.estimators.model import CheckedModel
-from mtsinfer.differentiable.paper import Inputs, Schedule
 from mtsinfer.differentiable.spaces import BoxSpace
 from mtsinfer.differentiable.start import Start
 from mtsinfer.differentiable.trackers import Tracker
@@ -29,7 +28,8 @@ from mtsinfer.fitting.folder import RunFolder
 from mtsinfer.seeding import seeded
 
 # The tracker's steps and the answer's. Both act on quantities without units, so they suit any model and data.
-FAST, SLOW = StepSizes(1.0, 0.55), StepSizes(0.7, 0.65)
+FAST = StepSizes(1.0, 0.55)
+SLOW = StepSizes(0.7, 0.65)
 # The answer waits until the tracker has seen more than one batch.
 WARM_UP = 2
 
@@ -37,10 +37,12 @@ WARM_UP = 2
 _CHECKPOINT_SECONDS = 0.25
 # A plot of a trace shows no more points than this.
 _TRACE_LENGTH = 400
-# The paper's trackers count no draws, so this many are kept to see that every observation is possible.
-_SUPPORT_DRAWS = 64
-# A score from one or two effective draws can be wild. Between these counts the step grows to its full size.
-_DAMPED_DRAWS, _UNDAMPED_DRAWS, _LEAST_DAMPING = 1.5, 4.5, 0.01
+# A score from one or two effective draws can be wild. From this count to the next the step grows to its full
+# size.
+_DAMPED_DRAWS = 1.5
+_UNDAMPED_DRAWS = 4.5
+# Below them the answer still takes this share of its step, so that it can leave a bad place.
+_LEAST_DAMPING = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,12 @@ class RecursionModule(LightningModule):
     Attributes:
         history: a row for each iteration: its batch size, then a value for each of ``columns``.
         outer: how many values of θ an iteration simulates at.
+        block: the iterations in one Lightning step.
+        checking_draws: those that :meth:`check_draws` needs, which the recursion leaves unspent.
     """
 
     block = 8
-    counts_draws = True
+    checking_draws = 0
     last_iteration = math.inf
     saved: tuple[str, ...] = ()
     sizes: SampleSizes | DoublingSizes
@@ -77,11 +81,15 @@ class RecursionModule(LightningModule):
     def __init__(self, problem: Setup, kinds: tuple[str, ...]) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.problem, self.space = problem, problem.space
-        self.estimator, self.sample = problem.start.estimator, problem.start.sample
+        self.problem = problem
+        self.space = problem.space
+        self.estimator = problem.start.estimator
+        self.sample = problem.start.sample
         self.columns = [f"{kind}{name}" for kind in kinds for name in problem.names]
         self.history: list[Tensor] = []
-        self.outer, self._work, self._done = 1, 0, False
+        self.outer = 1
+        self._work = 0
+        self._done = False
 
     def recursion(self, schedule: Schedule) -> Iterator[Tensor]:
         """Do an iteration for each number k and batch size of ``schedule``, and yield its row."""
@@ -98,18 +106,12 @@ class RecursionModule(LightningModule):
         share = (self.tracker.fewest_draws - _DAMPED_DRAWS) / (_UNDAMPED_DRAWS - _DAMPED_DRAWS)
         return min(max(share, _LEAST_DAMPING), 1.0)
 
-    def paper_inputs(self, two_timescales: bool) -> Inputs:
-        """The problem as the paper's algorithms take it, with GLR on independent draws."""
-        estimator = self.estimator
-        if isinstance(estimator, Glr):
-            estimator = Glr(estimator.model, estimator.pivot, reduce_variance=False)
-        return Inputs(estimator, self.sample, self.space, two_timescales)
-
     def run(self, driver: Driver, folder: RunFolder, checkpoint: storage.Stored | None) -> None:
         problem = self.problem
         if checkpoint is not None and self._continues(checkpoint):
             self._restore(checkpoint)
-        self._folder, self._saved_at = folder, -math.inf
+        self._folder = folder
+        self._saved_at = -math.inf
         self._rows = self.recursion(self._schedule())
         with driver.bar(problem.limit, "draws", problem.model.spent) as self._bar:
             driver.run(self)
@@ -126,7 +128,9 @@ class RecursionModule(LightningModule):
         return -1 if self._done else None
 
     def training_step(self, index: int) -> None:
-        model, start, spent = self.problem.model, len(self.history), self.problem.model.spent
+        model = self.problem.model
+        start = len(self.history)
+        spent = self.problem.model.spent
         with seeded(self.problem.seed, "block", start):
             for row in itertools.islice(self._rows, self.block):
                 self.history.append(torch.cat([row.new_tensor([self._count]), row]))
@@ -144,14 +148,10 @@ class RecursionModule(LightningModule):
             self._save()
 
     def check_draws(self) -> list[Check]:
-        """The check that the tracker rests on enough draws; or, if it counts none, that some draw does."""
-        start, values = self.problem.start, self.sample.values[0]
-        if self.counts_draws:
-            glr = isinstance(self.estimator, Glr)
-            return [check_reach(self.tracker.effective_draws, values, start.conditional.exact, glr)]
-        theta = self.space.theta(start.modes[0].point)[0][None]
-        require_support(start.conditional.batch(theta, self.sample, _SUPPORT_DRAWS).density[0] > 0, values)
-        return []
+        """The check that the tracker rests on enough draws."""
+        exact = self.problem.start.conditional.exact
+        glr = isinstance(self.estimator, Glr)
+        return [check_reach(self.tracker.effective_draws, self.sample.values[0], exact, glr)]
 
     def traces(self) -> dict[str, Tensor]:
         steps = torch.linspace(1, len(self.history), min(len(self.history), _TRACE_LENGTH)).round().long()
@@ -161,7 +161,7 @@ class RecursionModule(LightningModule):
 
     def _schedule(self) -> Schedule:
         """Each further iteration's number and batch size, for as long as the budget lasts."""
-        limit = self.problem.limit - (0 if self.counts_draws else _SUPPORT_DRAWS)
+        limit = self.problem.limit - self.checking_draws
         for k in itertools.count(len(self.history) + 1):
             self._spent_before = self.problem.model.spent
             self._count = affordable_batch(self.sizes, k, (limit - self._spent_before) // self.outer)
@@ -177,7 +177,8 @@ class RecursionModule(LightningModule):
         return tensors
 
     def _save(self) -> None:
-        problem, tensors = self.problem, self._tensors() | {"history": torch.stack(self.history)}
+        problem = self.problem
+        tensors = self._tensors() | {"history": torch.stack(self.history)}
         fields = {"spent": problem.model.spent, "work": self._work, "done": self._done}
         fields |= {"budget": problem.budget, "first_budget": problem.first_budget, "limit": problem.limit}
         self._folder.save_checkpoint(tensors, fields)
@@ -185,7 +186,8 @@ class RecursionModule(LightningModule):
 
     def _continues(self, checkpoint: storage.Stored) -> bool:
         """False where another version's start chose other points to track, so that the run begins again."""
-        own, stored = self._tensors(), checkpoint.tensors
+        own = self._tensors()
+        stored = checkpoint.tensors
         if all(own[name].shape == stored[name].shape for name in own.keys() & stored.keys()):
             return True
         warnings.warn(
@@ -196,12 +198,14 @@ class RecursionModule(LightningModule):
         return False
 
     def _restore(self, checkpoint: storage.Stored) -> None:
-        tensors, fields = checkpoint.tensors, checkpoint.fields
+        tensors = checkpoint.tensors
+        fields = checkpoint.fields
         self.history = list(tensors["history"])
         self.tracker = Tracker(**storage.under("tracker", tensors))
         for name in self.saved:
             setattr(self, name, tensors[name] if name in tensors else storage.under(name, tensors))
-        self._work, self.problem.model.spent = fields["work"], fields["spent"]
+        self._work = fields["work"]
+        self.problem.model.spent = fields["spent"]
         self._done = fields["done"] and fields["budget"] == self.problem.budget
         if fields["done"] and not self._done:
             # The finished run went on to spend what it had set aside for its checks.

@@ -10,6 +10,7 @@ from mtsinfer.approximation.newton import Curvature
 from mtsinfer.approximation.projections import Box
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.differentiable.estimators.model import NEURAL
+from mtsinfer.differentiable.estimators.precision import HUGE
 from mtsinfer.differentiable.trackers import ENOUGH_DRAWS
 from mtsinfer.errors import InputError
 
@@ -19,8 +20,20 @@ _LARGEST_MISFIT = 0.3
 _FEWEST_DRAWS = 3
 # A maximum whose log-likelihood is this close to the best lies in a 95% likelihood-ratio interval.
 _RIVAL = 2
-# Estimates that are correlated beyond the first get a note. Beyond the second, only rounding parts them.
-_CORRELATED, _DEPENDENT = 0.99, 1 - 1e-7
+# Estimates that are correlated beyond this get a note.
+_CORRELATED = 0.99
+# Beyond this, only rounding parts them.
+_DEPENDENT = 1 - 1e-7
+# A standard error this many times the estimate's size comes from a flat likelihood, however wide the bounds.
+_UNDETERMINED = 1e5
+# A 95% interval reaches about this many standard errors to either side.
+_INTERVAL = 2
+# An estimate sits on a bound within this many standard errors...
+_ON_A_BOUND = 0.02
+# ...plus its Monte Carlo error, up to this many more...
+_MOST_EXCUSED = 0.1
+# ...if that is also within this share of the box, since a standard error may be huge.
+_ON_A_BOUND_OF_WIDTH = 1e-3
 
 
 def check_convergence(error: float, limit: float, measure: str) -> Check:
@@ -33,8 +46,10 @@ def check_convergence(error: float, limit: float, measure: str) -> Check:
 
 def check_bounds(theta: Tensor, stderr: Tensor, mc_error: Tensor, box: Box, names: Sequence[str]) -> Check:
     room = torch.minimum(theta - box.lower, box.upper - theta)
-    near = torch.minimum(0.02 * stderr + mc_error.minimum(0.1 * stderr), 1e-3 * (box.upper - box.lower))
-    measure, value = "standard errors to the nearest bound", float((room / stderr).min().clamp(max=1e300))
+    near = _ON_A_BOUND * stderr + mc_error.minimum(_MOST_EXCUSED * stderr)
+    near = near.minimum(_ON_A_BOUND_OF_WIDTH * (box.upper - box.lower))
+    measure = "standard errors to the nearest bound"
+    value = float((room / stderr).min().clamp(max=HUGE))
     if (room <= near).any():
         advice = (
             f"The estimate of {_listed(names, room <= near)} sits on a bound, "
@@ -42,9 +57,9 @@ def check_bounds(theta: Tensor, stderr: Tensor, mc_error: Tensor, box: Box, name
             "Widen the bounds if the model allows it."
         )
         return Check("bounds", measure, value, "fail", advice)
-    if value < 2:
+    if value < _INTERVAL:
         advice = (
-            f"The interval of {_listed(names, room < 2 * stderr)} reaches past a bound, "
+            f"The interval of {_listed(names, room < _INTERVAL * stderr)} reaches past a bound, "
             "and is only a rough guide."
         )
         return Check("bounds", measure, value, "note", advice)
@@ -57,11 +72,12 @@ def check_information(
     """Whether the likelihood has one clear maximum: no flat direction, no ridge and no close rival."""
     stderr = covariance.diagonal().sqrt()
     correlations = (covariance / stderr / stderr[:, None] - torch.eye(len(stderr))).abs().amax(-1)
-    measure, value = "largest correlation between estimates", float(correlations.max())
+    measure = "largest correlation between estimates"
+    value = float(correlations.max())
     flat = (
         (stderr > box.upper - box.lower)
         | (correlations > _DEPENDENT)
-        | (stderr > 1e5 * modes[0].point.abs().clamp(min=1))
+        | (stderr > _UNDETERMINED * modes[0].point.abs().clamp(min=1))
     )
     rivals = [mode for mode in modes[1:] if mode.value > modes[0].value - _RIVAL]
     if flat.any():
@@ -125,7 +141,7 @@ def check_family(theta: Tensor, log_q_weights: Tensor, log_p_weights: Tensor) ->
         moments.append((mean, (weights @ (theta - mean).square()).sqrt()))
     (mean, sd), (true_mean, true_sd) = moments
     misfits = torch.maximum((mean - true_mean).abs() / sd, (true_sd / sd - 1).abs())
-    misfit = float(misfits.nan_to_num(1e300, 1e300).max())
+    misfit = float(misfits.nan_to_num(HUGE, HUGE).max())
     measure = "change of a mean or sd under importance weights, in sds"
     if misfit <= _LARGEST_MISFIT:
         return Check("posterior_fit", measure, misfit, "pass", "The posterior matches prior × likelihood.")

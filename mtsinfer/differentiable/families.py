@@ -19,12 +19,30 @@ from mtsinfer.seeding import seeded
 
 State = dict[str, Tensor]
 
-# A trust region: the most that one step moves a mean in sds, a log variance, and a log weight per unit step.
-_LARGEST_SHIFT, _LARGEST_STRETCH, _LARGEST_GAIN = 1.0, 0.5, 2
+# A trust region: the most that one step moves a mean, in sds...
+_LARGEST_SHIFT = 1.0
+# ...a log variance...
+_LARGEST_STRETCH = 0.5
+# ...and a log weight, for each unit of the step.
+_LARGEST_GAIN = 2
 # A component keeps this log weight, so that it can come back.
 _LEAST_LOG_WEIGHT = -12
 # Components that are set one sd apart overlap at this share of their maximum's width.
 _SPLIT_WIDTH = 0.85
+# The flow starts at the right Gaussian, so a small one will do.
+_LAYERS = 2
+_HIDDEN = 16
+# The gradient's mean square is remembered over about ten steps.
+_MEMORY = 0.9
+_NEWEST = 0.1
+# It jumps at once where a gradient's square is this many times as large, which bounds that step.
+_LARGEST_SURGE = 4
+# The length of the flow's step, before it falls...
+_FLOW_RATE = 0.3
+# ...unless the gradient is smaller than this. In whitened coordinates, one of size one is large.
+_SMALL_GRADIENT = 0.5
+# Stands for an infinite entry, with a square that is still finite.
+_OVERFLOWED = 1e100
 
 
 def outer_noise(count: int, dim: int) -> Tensor:
@@ -51,7 +69,8 @@ class Gaussians:
 
     def __init__(self, mixture: Mixture, noise: Tensor, diagonal: bool = False) -> None:
         self.state: State = dict(mixture.state_dict())
-        self._noise, self._diagonal = noise, diagonal
+        self._noise = noise
+        self._diagonal = diagonal
 
     def points(self) -> Tensor:
         return (self.state["means"][:, None] + self._noise @ self.state["factors"].mT).flatten(0, 1)
@@ -80,7 +99,8 @@ class Gaussians:
         mixture = Mixture(state["log_weights"].log_softmax(0), state["means"], state["factors"])
         flow = PosteriorFlow.gaussian(*mixture.moments())
         whiten = partial(torch.linalg.solve_triangular, flow.scale, upper=False)
-        means, factors = whiten((mixture.means - flow.shift).T).T, whiten(mixture.factors)
+        means = whiten((mixture.means - flow.shift).T).T
+        factors = whiten(mixture.factors)
         flow.rebase(Mixture(mixture.log_weights, means, factors))
         return flow
 
@@ -91,8 +111,9 @@ class Autoregressive:
     least_iterations = 256
 
     def __init__(self, mean: Tensor, factor: Tensor, outer: int) -> None:
-        self._flow = PosteriorFlow.gaussian(mean, factor, layers=2, hidden=16)
-        self._outer, self._seed = outer, int(torch.randint(2**62, ()))
+        self._flow = PosteriorFlow.gaussian(mean, factor, layers=_LAYERS, hidden=_HIDDEN)
+        self._outer = outer
+        self._seed = int(torch.randint(2**62, ()))
         self.state: State = {name: value.detach().clone() for name, value in self._flow.named_parameters()}
         self.state["mean_square"] = mean.new_zeros(())
 
@@ -108,10 +129,10 @@ class Autoregressive:
         names, parameters = zip(*self._flow.named_parameters(), strict=True)
         slopes = torch.autograd.grad(points, parameters, residuals / self._outer, materialize_grads=True)
         square = torch.stack([slope.square().sum() for slope in slopes]).sum().nan_to_num(torch.inf)
-        mean_square = torch.maximum(0.9 * self.state["mean_square"] + 0.1 * square, square / 4)
+        running = _MEMORY * self.state["mean_square"] + _NEWEST * square
+        mean_square = torch.maximum(running, square / _LARGEST_SURGE)
         if mean_square.isfinite():
-            # The flow is in whitened coordinates, where a gradient of size one is large.
-            rate = size**0.5 * 0.3 / (0.5 + mean_square.sqrt())
+            rate = size**0.5 * _FLOW_RATE / (_SMALL_GRADIENT + mean_square.sqrt())
             moved = {name: self.state[name] + rate * slope for name, slope in zip(names, slopes, strict=True)}
             self.state = {**moved, "mean_square": mean_square}
 
@@ -152,5 +173,5 @@ def _log_prob_and_gradient(density: Mixture | PosteriorFlow, points: Tensor) -> 
 
 
 def _clipped(values: Tensor, most: float, axes: tuple[int, ...]) -> Tensor:
-    values = values.nan_to_num(0.0, 1e100, -1e100)
+    values = values.nan_to_num(0.0, _OVERFLOWED, -_OVERFLOWED)
     return values * (most / torch.linalg.vector_norm(values, dim=axes, keepdim=True)).clamp(max=1.0)

@@ -5,23 +5,54 @@ boxes. A ``schedule`` gives each iteration's number k, from 1, and its batch siz
 independent replications: a fit has one, and the paper's tables have many.
 """
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from torch import Tensor
 
 from mtsinfer.approximation.projections import Box
 from mtsinfer.approximation.schedules import StepSizes
+from mtsinfer.differentiable.budgets import Schedule
 from mtsinfer.differentiable.estimators.batch import Batch, Sample
 from mtsinfer.differentiable.estimators.pilot import Estimator
 from mtsinfer.differentiable.spaces import BoxSpace
 
-Schedule = Iterable[tuple[int, int]]
-
-# α_k on the fast timescale, and β_k on the slow one in sections 5.1 and 5.2.
-ALPHA, BETA_MLE, BETA_NESTED = StepSizes(10.0, 0.55), StepSizes(0.5), StepSizes(1.0)
+# α_k, on the fast timescale.
+ALPHA = StepSizes(10.0, 0.55)
+# β_k, on the slow one in section 5.1...
+BETA_MLE = StepSizes(0.5)
+# ...and in section 5.2.
+BETA_NESTED = StepSizes(1.0)
 # Λ, the feasible set of section 5.2.
-MEANS, VARIANCES = (-1.0, 10.0), (0.01, 2.0)
+MEANS = (-1.0, 10.0)
+VARIANCES = (0.01, 2.0)
+# θ₀ lies this share of the way into the box, as 0.8 does in [0.5, 2].
+_FIRST_SHARE = 0.2
+# A root that is a whole number must not be rounded to its neighbour.
+_ROUNDING = 1e-6
+
+
+class Split(NamedTuple):
+    """K iterations, each of N draws for each of M outer samples."""
+
+    iterations: int
+    batch: int
+    outer: int = 1
+
+
+def mle_split(budget: int, two_timescales: bool) -> Split:
+    """Section 5.1's constants for Theorem 10 and Proposition 8: 4 Γ^⅓ is MTS's batch and STS's length."""
+    few = min(int(4 * budget ** (1 / 3) + _ROUNDING), budget)
+    return Split(budget // few, few) if two_timescales else Split(few, budget // few)
+
+
+def nested_split(budget: int, two_timescales: bool) -> Split:
+    """Section 5.2's constants for Theorem 11 and Proposition 9: M = Γ^¼ / 4, with 12 Γ^¼ and Γ^½ / 3."""
+    outer = max(int(budget**0.25 / 4 + _ROUNDING), 1)
+    few = math.ceil(12 * budget**0.25 - _ROUNDING)
+    many = min(math.ceil(budget**0.5 / 3), budget // (outer * few))
+    return Split(many, few, outer) if two_timescales else Split(few, many, outer)
 
 
 class Inputs(NamedTuple):
@@ -55,8 +86,8 @@ class MleState(NamedTuple):
 
 
 def first_theta(box: Box) -> Tensor:
-    """θ₀ is a fifth of the way into the box, as 0.8 is in [0.5, 2]."""
-    return box.lower.lerp(box.upper, 0.2)
+    """θ₀, where none is given."""
+    return box.lower.lerp(box.upper, _FIRST_SHARE)
 
 
 def mle_step(state: MleState, batch: Batch, k: int, inputs: Inputs) -> tuple[MleState, Tensor]:
@@ -100,12 +131,14 @@ def nested_step(
     # D ← D + α (G₁ − G₂ D)
     scores, totals = fast_step(state.scores, batch, k, inputs)
     # E D + ∇ log p(θ) − ∇ log q(θ)
-    joint, sd = inputs.space.chain(state.points(noise), totals)[1], state.variance.sqrt()[:, None]
+    joint = inputs.space.chain(state.points(noise), totals)[1]
+    sd = state.variance.sqrt()[:, None]
     residual = (joint.view_as(noise) + noise / sd).nan_to_num(0.0)
     # λ ← Π(λ + β · the mean of ∇_λ θ · residual), where ∇_λ θ = (1, u / 2 sd)
     mean = state.mean + BETA_NESTED.size(k) * residual.mean(1)
     variance = state.variance + BETA_NESTED.size(k) * (residual * noise / (2 * sd)).mean(1)
-    mean, variance = mean.nan_to_num(0.0).clamp(*MEANS), variance.nan_to_num(1.0).clamp(*VARIANCES)
+    mean = mean.nan_to_num(0.0).clamp(*MEANS)
+    variance = variance.nan_to_num(1.0).clamp(*VARIANCES)
     return NestedState(mean, variance, scores), totals
 
 

@@ -11,30 +11,43 @@ from mtsinfer.approximation.projections import Box
 
 # The multiples of a Newton step that a line search tries. Far from a maximum the curvature misleads.
 LENGTHS = (1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 2.0, 5.0, 20.0)
-# A climb ends after so many steps, or where the next promises or gives less log-likelihood than this.
-_MOST_STEPS, _LEAST_PROMISE, _LEAST_GAIN = 60, 1e-3, 1e-4
-# Differences start at this share of θ, before any curvature is known, and one step widens them by at most the
-# second factor, since a flat spot would suggest any width.
-_FIRST_DIFFERENCE, _WIDENING = 1e-3, 1e3
+# A climb ends after so many steps...
+_MOST_STEPS = 60
+# ...or where the next promises less log-likelihood than this...
+_LEAST_PROMISE = 1e-3
+# ...or gives less than this.
+_LEAST_GAIN = 1e-4
+# Differences start at this share of θ, before any curvature is known.
+_FIRST_DIFFERENCE = 1e-3
+# One step widens them by at most this factor, since a flat spot would suggest any width.
+_WIDENING = 1e3
 # How far towards a bound a move may go. Rescaling goes furthest, to reach a scale that is far too large.
-_CLIMB_REACH, _CROSSING_REACH, _RESCALING_REACH = 0.95, 0.9, 0.999
+_CLIMB_REACH = 0.95
+_CROSSING_REACH = 0.9
+_RESCALING_REACH = 0.999
 
-# A plain guess lies this share of its room from a bound, and up to the second more: off the round values at
-# which a model may be degenerate, and short of the middle, so that the two ends do not cross.
-_PLAIN_SHARE, _PLAIN_RANGE = 0.2, 0.25
+# A plain guess lies this share of its room from a bound, off the round values at which a model may be
+# degenerate...
+_PLAIN_SHARE = 0.2
+# ...and up to this share more, which is short of the middle, so that the two ends do not cross.
+_PLAIN_RANGE = 0.25
 # The median absolute deviation times this is about a normal standard deviation.
 _MAD_TO_SD = 1.5
 # Most parameters are positive, so only this share of the guessed sizes is negative.
 _NEGATIVE_SHARE = 0.25
-# Guessed sizes lie within so many powers of ten of one, ordinarily and in odd units. A guess near the lower
-# bound lies up to the third number of them below the box's width.
-_ORDINARY_DECADES, _EXTREME_DECADES, _LOWER_DECADES = 1, 9, 6
+# Guessed sizes lie within so many powers of ten of one...
+_ORDINARY_DECADES = 1
+# ...or so many, for data in odd units.
+_EXTREME_DECADES = 9
+# A guess near the lower bound lies up to so many powers of ten below the box's width.
+_LOWER_DECADES = 6
 
 # A child changes one coordinate, or with this chance two, which lets it follow a ridge.
 _PAIR_CHANCE = 0.3
-# The sd of the logarithm of a rescaling is 10 to a power from the first to the first plus the second: fine
-# adjustments and leaps alike.
-_LEAST_RESCALING, _RESCALING_DECADES = -1.5, 2
+# The sd of the logarithm of a rescaling is 10 to this power or more...
+_LEAST_RESCALING = -1.5
+# ...up to so many more, which gives fine adjustments and leaps alike.
+_RESCALING_DECADES = 2
 # A child moves by up to this many differences between parents. Above one, a population can also spread out.
 _LONGEST_CROSSING = 1.5
 
@@ -64,7 +77,8 @@ def guesses(box: Box, observed: Tensor, count: int) -> Tensor:
 
     middle = observed.median()
     spread = _MAD_TO_SD * (observed - middle).abs().median()
-    jitter, sign = (uniform() - 0.5).exp(), (uniform() - _NEGATIVE_SHARE).sign()
+    jitter = (uniform() - 0.5).exp()
+    sign = (uniform() - _NEGATIVE_SHARE).sign()
     width = box.upper - box.lower
     options = [
         plain_guesses(box, count),
@@ -114,10 +128,12 @@ def evolve(
         crossed = inside(box, parent, crossing, _CROSSING_REACH)
         rescaled = inside(box, parent, chosen * parent * (factor - 1), _RESCALING_REACH)
         kinds = torch.stack([crossed, rescaled, propose(size).where(chosen, parent)])
-        children = kinds[torch.arange(size) % 3, torch.arange(size)]
-        points, values = torch.cat([points, children]), torch.cat([values, value(children)])
+        children = kinds[torch.arange(size) % len(kinds), torch.arange(size)]
+        points = torch.cat([points, children])
+        values = torch.cat([values, value(children)])
         values, order = values.sort(descending=True, stable=True)
-        points, values = points[order[:size]], values[:size]
+        points = points[order[:size]]
+        values = values[:size]
     return first, points
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mtsinfer.approximation.newton import Slope
 from mtsinfer.approximation.projections import Box
+from mtsinfer.differentiable.estimators.model import PROBES
 from mtsinfer.differentiable.estimators.precision import derivative, finite_or_lowest
 from mtsinfer.differentiable.search import guesses, plain_guesses
 
@@ -26,8 +27,8 @@ class BoxSpace:
         return theta
 
     def probes(self) -> Tensor:
-        """Six θ at which the model is likely to be defined."""
-        return plain_guesses(self.theta_box, 6)
+        """A few θ at which the model is likely to be defined."""
+        return plain_guesses(self.theta_box, PROBES)
 
     def propose(self, count: int) -> Tensor:
         return guesses(self.theta_box, self._observed, count)
@@ -56,7 +57,7 @@ class PriorSpace(BoxSpace):
         return self._prior.support.unconstrain(theta)
 
     def probes(self) -> Tensor:
-        return self._prior.sample(6) if self._prior.support.simplex else super().probes()
+        return self._prior.sample(PROBES) if self._prior.support.simplex else super().probes()
 
     def propose(self, count: int) -> Tensor:
         theta = self._prior.sample(count)
@@ -70,7 +71,8 @@ class LogJoint:
     """A simulated log-likelihood plus the log prior, as a function of a space's points."""
 
     def __init__(self, likelihood: Any, space: BoxSpace) -> None:
-        self._likelihood, self._space = likelihood, space
+        self._likelihood = likelihood
+        self._space = space
 
     def value(self, points: Tensor) -> Tensor:
         theta, log_prior = self._space.theta(points)

@@ -20,44 +20,75 @@ from mtsinfer.errors import InputError
 
 # A maximum that is lower than the best by more than this, in logarithms, does not matter.
 _NEGLIGIBLE = 7.0
-# The budget is divided by these for the search without gradients, the first climbs, and the last ones on
-# all the observations. The rest, less the pilot's checks, is left to the recursion.
-_EXPLORING, _CLIMBING, _REFINING = 10, 6, 12
+# The search without gradients gets one part in this many of the budget...
+_EXPLORING = 10
+# ...the first climbs one in this many...
+_CLIMBING = 6
+# ...and the last climbs, on all the observations, one in this many. The recursion gets the rest.
+_REFINING = 12
 # Below this budget the pivots are checked only once, after the climbs.
 _EARLY_CHECK_BUDGET = 8000
-# Each of the pilot's checks takes this part of the budget, between two limits. The first pilot has only to
-# rank the pivots, so it takes few draws.
-_CHECKING, _CHECK_DRAWS, _FIRST_CHECK_DRAWS = 40, (64, 4096), 128
-# The bins that stand for the observations in the search and in the first climbs. Observations with a context
-# are thinned at random, which loses more, so more are kept.
-_ROUGH_BINS, _CLIMB_BINS, _CLIMB_BINS_WITH_CONTEXT = 16, 48, 96
+# Each of the pilot's checks takes one part in this many of the budget...
+_CHECKING = 40
+# ...between these limits.
+_CHECK_DRAWS = (64, 4096)
+# The first pilot has only to rank the pivots, so it takes few draws.
+_FIRST_CHECK_DRAWS = 128
+# The bins that stand for the observations in the search...
+_ROUGH_BINS = 16
+# ...and in the first climbs.
+_CLIMB_BINS = 48
+# Observations with a context are thinned at random, which loses more, so more are kept.
+_CLIMB_BINS_WITH_CONTEXT = 96
 
-# A climb's likelihood rests on this many effective draws times its precision, within two limits. With fewer,
-# its maxima belong to those draws.
-_EFFECTIVE_DRAWS, _CLIMB_DRAWS = 8, (8, 4096)
-# To afford those, a climb may spend 1 / this of the budget on half a step, which takes about d + 4 batches.
+# A climb's likelihood rests on this many effective draws times its precision. With fewer, its maxima belong
+# to those draws.
+_EFFECTIVE_DRAWS = 8
+# Its draws stay between these limits.
+_CLIMB_DRAWS = (8, 4096)
+# To afford those, a climb may spend 1 / this of the budget on half a step, which takes a batch
+# for each parameter and the next number for its line search.
 _NEEDED_PART = 50
-# It takes more while they are cheap: in budget, in evaluations of a closed form, and in number.
-_CHEAP_PART, _CHEAP_WORK, _CHEAP_DRAWS = 300, 2**14, 512
+_SEARCH_BATCHES = len(LENGTHS) // 2
+# It takes more while they are cheap: one part in this many of the budget...
+_CHEAP_PART = 300
+# ...this many evaluations of a closed form...
+_CHEAP_WORK = 2**14
+# ...and this many draws.
+_CHEAP_DRAWS = 512
+# The precision of the first climbs, which only find the maxima, and of the last, which place them.
+_FIRST_PRECISION = 1
+_LAST_PRECISION = 2
 # A further climb begins only if this many steps are affordable.
 _LEAST_STEPS = 3
 
-# The rough likelihood's draws at each θ, below and from the budget that can spare the larger number.
-_ROUGH_DRAWS, _AMPLE_BUDGET = (8, 16), 30_000
+# The rough likelihood's draws at each θ, with a small and with an ample budget.
+_ROUGH_DRAWS = (8, 16)
+_AMPLE_BUDGET = 30_000
 # The search's population is sized to last so many generations, within two limits.
-_PLANNED_GENERATIONS, _POPULATION = 20, (12, 48)
+_PLANNED_GENERATIONS = 20
+_POPULATION = (12, 48)
 # It is picked from this many times as many guesses, since most guesses in a wide box are useless.
 _GUESSES_PER_MEMBER = 8
 # The most generations: a few, and more for each parameter, since a child changes only one or two.
-_GENERATIONS, _GENERATIONS_PER_PARAMETER = 5, 12
-# The search is held back from a bound within half the bound's size or this, and a quarter of the box at most.
+_GENERATIONS = 5
+_GENERATIONS_PER_PARAMETER = 12
+# The search is held back from a bound within half the bound's size or this...
 _LEAST_MARGIN = 0.25
-# A search for a θ that makes every observation possible starts from the best of the last generation and of
-# the first, which is more varied. It has this part of the budget, and so many generations for each parameter.
-_RESCUE_LAST, _RESCUE_FIRST, _RESCUING, _RESCUE_GENERATIONS = 8, 4, 20, 4
-# Changes of sign are tried on this part of the budget, and climbed if they are lower by less than this. The
-# margin is wide because neither point is at its maximum yet.
-_MIRRORING, _MIRROR_MARGIN = 50, 3 * _NEGLIGIBLE
+# ...but within no more than this share of the box.
+_WIDEST_MARGIN = 1 / 4
+# A search for a θ that makes every observation possible starts from so many of the last generation...
+_RESCUE_LAST = 8
+# ...and so many of the first, which is more varied.
+_RESCUE_FIRST = 4
+# It has one part in this many of the budget...
+_RESCUING = 20
+# ...and so many generations for each parameter.
+_RESCUE_GENERATIONS = 4
+# Changes of sign are tried on one part in this many of the budget.
+_MIRRORING = 50
+# They are climbed if they are lower by less than this, which is much, as neither is at its maximum yet.
+_MIRROR_MARGIN = 3 * _NEGLIGIBLE
 
 
 class Start(NamedTuple):
@@ -90,7 +121,8 @@ def find_start(
     """
     dim = len(space.box.lower)
     few = condensed(sample, _CLIMB_BINS if sample.context is None else _CLIMB_BINS_WITH_CONTEXT)
-    width, checks = difference_width(len(sample)), power_of_two(budget / _CHECKING, *_CHECK_DRAWS)
+    width = difference_width(len(sample))
+    checks = power_of_two(budget / _CHECKING, *_CHECK_DRAWS)
 
     def pilot_at(point: Tensor, checks: int) -> Pilot:
         return Pilot(model, space.theta(point)[0], space.theta_box, few, pivot, checks)
@@ -99,7 +131,8 @@ def find_start(
         conditional: Conditional, sample: Sample, count: int, starts: Tensor, divisor: int
     ) -> list[Curvature]:
         objective = LogJoint(SimulatedLikelihood(conditional, sample, count), space)
-        cost, limit = count * (2 * dim + 1 + len(LENGTHS)), model.spent + budget // divisor
+        cost = count * (2 * dim + 1 + len(LENGTHS))
+        limit = model.spent + budget // divisor
         found: list[Curvature] = []
         for point in starts:
             if not found or model.spent + _LEAST_STEPS * cost <= limit:
@@ -107,7 +140,8 @@ def find_start(
         return _distinct(found)
 
     def batch(conditional: Conditional, sample: Sample, precision: int) -> int:
-        efficiency, whole = pilot.efficiency[conditional.pivot.name], budget / (dim + 4)
+        efficiency = pilot.efficiency[conditional.pivot.name]
+        whole = budget / (dim + _SEARCH_BATCHES)
         needed = min(_EFFECTIVE_DRAWS * precision / efficiency, whole / _NEEDED_PART)
         quick = precision**2 * _CHEAP_WORK / conditional.work(sample)
         cheap = min(precision * whole / _CHEAP_PART, quick, _CHEAP_DRAWS)
@@ -123,9 +157,10 @@ def find_start(
     if budget >= _EARLY_CHECK_BUDGET and len(pilot.candidates) > 1:
         with suppress(InputError):
             conditional = pilot.choose("auto")[0]
-    count = batch(conditional, few, 1)
+    count = batch(conditional, few, _FIRST_PRECISION)
     likelihood = SimulatedLikelihood(conditional, few, count)
-    objective, size = LogJoint(likelihood, space), _RESCUE_LAST + _RESCUE_FIRST
+    objective = LogJoint(likelihood, space)
+    size = _RESCUE_LAST + _RESCUE_FIRST
     generations = min(_RESCUE_GENERATIONS * dim, budget // (_RESCUING * size * count) - 1)
     # The rough likelihood is blind to observations that a θ makes impossible.
     if generations >= 0 and (likelihood.at(space.theta(last[0])[0], few).density == 0).any():
@@ -139,22 +174,23 @@ def find_start(
     pilot = pilot_at(modes[0].point, checks)
     conditional, chosen = pilot.choose(estimator)
     theta = space.theta(modes[0].point)[0]
-    likelihood = SimulatedLikelihood(conditional, sample, batch(conditional, few, 2))
+    likelihood = SimulatedLikelihood(conditional, sample, batch(conditional, few, _LAST_PRECISION))
     costly = conditional.breadth > 1
     sample = condensed_enough(sample, lambda points: likelihood.at(theta, points).ratio[0], costly)
-    count = batch(conditional, sample, 2)
+    count = batch(conditional, sample, _LAST_PRECISION)
     modes = climb_all(conditional, sample, count, torch.stack([mode.point for mode in modes]), _REFINING)
     return Start(conditional, chosen, sample, modes, pilot.efficiency[conditional.pivot.name])
 
 
 def _explore(model: CheckedModel, space: BoxSpace, sample: Sample, budget: int) -> tuple[Tensor, Tensor]:
-    dim, count = len(space.box.lower), _ROUGH_DRAWS[budget >= _AMPLE_BUDGET]
+    dim = len(space.box.lower)
+    count = _ROUGH_DRAWS[budget >= _AMPLE_BUDGET]
     size = min(max(budget // (_PLANNED_GENERATIONS * count), _POPULATION[0]), _POPULATION[1])
     initial = min(_GUESSES_PER_MEMBER * size, budget // (2 * count))
     generations = min(_GENERATIONS + _GENERATIONS_PER_PARAMETER * dim, (budget // count - initial) // size)
     objective = LogJoint(RoughLikelihood(model, sample, count), space)
     ends = torch.stack([space.box.lower, space.box.upper])
-    margins = (ends.abs() / 2).clamp(min=_LEAST_MARGIN).minimum((ends[1] - ends[0]) / 4)
+    margins = (ends.abs() / 2).clamp(min=_LEAST_MARGIN).minimum(_WIDEST_MARGIN * (ends[1] - ends[0]))
 
     def value(points: Tensor) -> Tensor:
         # A model is often degenerate on a bound, so a crude fit is held back from it.

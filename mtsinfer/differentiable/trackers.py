@@ -10,6 +10,8 @@ from mtsinfer.differentiable.estimators.batch import Batch
 
 # With fewer effective draws than this, a tracker's own ratio bias may show.
 ENOUGH_DRAWS = 20
+# A fit that ends early has this many, so that it passes that mark with room to spare.
+AMPLE_DRAWS = 2 * ENOUGH_DRAWS
 # How far a step in θ may move log ρ. It hardly rises: where a wild score raised ρ, new draws could not
 # outweigh it.
 _SHIFTS = (-30, 0.02)

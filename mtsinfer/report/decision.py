@@ -39,7 +39,8 @@ def write_report(decision: "Decision", path: PathLike) -> None:
 
     outputs = ["cost", *(limit.name for limit in decision.limits)]
     shown = range(min(len(decision.profiles), max(1, _MOST_PLOTS // len(outputs))))
-    overall, table = verdict(decision.diagnostics), decision.summary()
+    overall = verdict(decision.diagnostics)
+    table = decision.summary()
     text = page.template("decision.html").render(
         overall=Overall(overall.level, overall.headline.replace("fit", "decision")),
         checks=list(decision.diagnostics.values()),
@@ -95,7 +96,8 @@ def _findings(decision: "Decision") -> list[tuple[str, str]]:
             )
         )
     if decision.value_of_information is not None:
-        saving, stderr = decision.value_of_information, decision.value_of_information_stderr or 0.0
+        saving = decision.value_of_information
+        stderr = decision.value_of_information_stderr or 0.0
         found.append(("knowing the parameters would save", f"{rounded(saving, 10 * stderr)} ± {stderr:.2g}"))
     return found
 

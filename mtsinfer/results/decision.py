@@ -11,7 +11,8 @@ from mtsinfer.diagnostics.verdicts import Check, Diagnostics
 if TYPE_CHECKING:
     import pandas as pd
 
-KIND, VERSION = "decision", 1
+KIND = "decision"
+VERSION = 1
 
 _TENSORS = ("x", "path", "work")
 _PLAIN = (
@@ -148,7 +149,8 @@ class Decision:
 
     @classmethod
     def from_stored(cls, stored: storage.Stored) -> Self:
-        fields, profiles = stored.fields, storage.under("profile", stored.tensors)
+        fields = stored.fields
+        profiles = storage.under("profile", stored.tensors)
         plain = {name: fields[name] for name in _PLAIN} | {name: stored.tensors[name] for name in _TENSORS}
         return cls(
             interval=tuple(fields["interval"]),

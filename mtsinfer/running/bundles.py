@@ -18,8 +18,10 @@ from mtsinfer.running.executors import map_as_completed
 _SECONDS = 0.5
 # A bundle takes at most this share of what is left, so that the workers finish together.
 _SHARE = 1 / 8
-# Times are predicted from this many of the latest chunks, and of the columns of θ and of the context.
-_REMEMBERED, _MOST_INPUTS = 1000, 100
+# Times are predicted from this many of the latest chunks...
+_REMEMBERED = 1000
+# ...and this many of the columns of θ and of the context.
+_MOST_INPUTS = 100
 
 
 class Bundler:
@@ -66,7 +68,8 @@ def _place(rows: Inputs) -> np.ndarray:
 
 def bundles(count: int, longest: int) -> list[range]:
     """``range(count)`` in consecutive parts of at most ``longest``, which shrink towards the end."""
-    parts, start = [], 0
+    parts = []
+    start = 0
     while start < count:
         parts.append(range(start, start + max(1, min(longest, int(_SHARE * (count - start))))))
         start = parts[-1].stop

@@ -110,7 +110,8 @@ def joined(chunks: Sequence[Chunk]) -> Chunk:
 
 def build_chunk(inputs: Inputs, outcomes: Any, summary: Callable[..., Any] | None, form: str) -> Chunk:
     """Judge and summarize ``outcomes``: one array of all runs, or an array or an exception for each."""
-    theta, status = inputs.theta, _statuses(outcomes)
+    theta = inputs.theta
+    status = _statuses(outcomes)
     kept = np.flatnonzero(status == 0)
     if isinstance(outcomes, np.ndarray):
         runs: Any = outcomes[kept] if status.any() else outcomes

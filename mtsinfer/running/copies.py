@@ -23,8 +23,10 @@ from mtsinfer.running.task import Task, Work
 
 # Independent copies agree with at most this chance.
 _FALSE_ALARM = 1e-6
-# Outputs that stay the same for so many runs are taken to follow the seed, and rare events are given up on.
-_STEADY_RUNS, _MOST_RUNS = 12, 120
+# Outputs that stay the same for so many runs are taken to follow the seed.
+_STEADY_RUNS = 12
+# After so many runs, events that are too rare to tell by are given up on.
+_MOST_RUNS = 120
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ def _checksums(chunk: Chunk) -> tuple[int, ...]:
 
 def _generator_states() -> dict[int, Any]:
     """The state of every generator in this process, wherever it is kept."""
-    states, everything = {}, gc.get_objects()
+    states = {}
+    everything = gc.get_objects()
     kinds = {kind for kind in set(map(type, everything)) if issubclass(kind, GENERATORS)}
     for generator in (each for each in everything if type(each) in kinds):
         with suppress(Exception):  # Another library's subclass may have no state to show.

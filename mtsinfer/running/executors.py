@@ -49,7 +49,8 @@ def map_in_order(
     function: Callable[[Any], Any], items: Iterable[Any], executor: Executor | None
 ) -> Iterator[Any]:
     """``map(function, items)`` on the executor."""
-    early, due = {}, 0
+    early = {}
+    due = 0
     with closing(map_as_completed(function, items, executor)) as results:
         for index, result in results:
             early[index] = result
@@ -66,7 +67,8 @@ def map_as_completed(
         yield from enumerate(map(function, items))
         return
     threads = not makes_copies(executor)
-    work, job = list(items), function if threads else Shipped(function)
+    work = list(items)
+    job = function if threads else Shipped(function)
     pending: dict[Future[Any], int] = {}
     finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
     losses: Counter[int] = Counter()

@@ -33,7 +33,8 @@ _DASK_MODULES = (
 
 
 def global_generator(library: str) -> Any:
-    numpy, python = vars(np.random.mtrand)["_rand"], vars(random)["_inst"]
+    numpy = vars(np.random.mtrand)["_rand"]
+    python = vars(random)["_inst"]
     return {"numpy": numpy, "random": python, "torch": torch.default_generator}[library]
 
 

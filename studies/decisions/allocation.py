@@ -18,10 +18,12 @@ def estimated_gap(plan: Allocation, seed: int) -> float:
     """Collect the data, fit, and simulate, all as planned."""
     assert plan.data is not None
     assert plan.simulation is not None
-    shared, means = service_times(plan.data.both, derive_seed(seed, "both")), []
+    shared = service_times(plan.data.both, derive_seed(seed, "both"))
+    means = []
     for index, system in enumerate(_SYSTEMS):
         own = service_times(plan.data[index], derive_seed(seed, index))[index]
-        theta, runs = torch.cat([shared[index], own]).mean(), []
+        theta = torch.cat([shared[index], own]).mean()
+        runs = []
         for count, stream in ((plan.simulation.both, "common"), (plan.simulation[index], f"own {index}")):
             with seeded(seed, stream):
                 runs.append(system(theta.expand(count, 1)))
@@ -36,7 +38,8 @@ def compare(repetitions: int, budget: int = 1000) -> dict[str, Any]:
             system(torch.full((200_000, 1), mean)) for system, mean in zip(_SYSTEMS, TRUE_MEANS, strict=True)
         )
     gap = float(first.mean() - second.mean())
-    data, simulation = Source(pilot.data, (1, 1, 1.8)), Source(pilot.simulation, (0.1, 0.2))
+    data = Source(pilot.data, (1, 1, 1.8))
+    simulation = Source(pilot.simulation, (0.1, 0.2))
     plan = allocate_budget(budget, data=data, simulation=simulation, gap=gap)
     gaps = torch.tensor([estimated_gap(plan, seed) for seed in range(1, repetitions + 1)])
     return {

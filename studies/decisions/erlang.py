@@ -10,10 +10,14 @@ from scipy.stats import poisson
 from mtsinfer.decisions import optimize
 from mtsinfer.report.folder import write_summary
 
-_LOADS, _TARGET, _MOST_SERVERS = (2.0, 10.0, 40.0), 0.1, 100
-_SEEDS, _BUDGET = 20, 3000
+_LOADS = (2.0, 10.0, 40.0)
+_TARGET = 0.1
+_MOST_SERVERS = 100
+_SEEDS = 20
+_BUDGET = 3000
 # The queue starts empty, so the first customers are not counted.
-_WARM_UP, _COUNTED = 400, 800
+_WARM_UP = 400
+_COUNTED = 800
 
 
 def erlang_c(servers: Any, load: float) -> np.ndarray:
@@ -25,7 +29,8 @@ def erlang_c(servers: Any, load: float) -> np.ndarray:
 def share_who_wait(servers: int, load: float) -> float:
     """One run of the queue, customer by customer."""
     gaps, services = np.random.exponential(size=(2, _WARM_UP + _COUNTED))
-    free_at, waited = [0.0] * servers, []
+    free_at = [0.0] * servers
+    waited = []
     for arrival, service in zip((gaps / load).cumsum().tolist(), services.tolist(), strict=True):
         waits = free_at[0] > arrival
         heapq.heapreplace(free_at, (free_at[0] if waits else arrival) + service)

@@ -12,7 +12,9 @@ from mtsinfer.decisions import Multilevel, antithetic
 from mtsinfer.report.folder import write_summary
 from mtsinfer.seeding import seeded
 
-_TOP, _SIZE, _REPETITIONS = 2, 4000, 200
+_TOP = 2
+_SIZE = 4000
+_REPETITIONS = 200
 
 
 def nested(level: int, n: int) -> tuple[Tensor, Tensor]:

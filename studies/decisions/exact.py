@@ -36,7 +36,8 @@ def _moments(portfolio: Portfolio, level: int | None) -> Tensor:
     else:
         steps = 2**level
         growth = 1 + portfolio.drift / steps
-        mean, product = growth**steps, (growth.outer(growth) + portfolio.covariance / steps) ** steps
+        mean = growth**steps
+        product = (growth.outer(growth) + portfolio.covariance / steps) ** steps
     excess = torch.cat([mean, mean.new_tensor([math.exp(INTEREST)])]) - TARGET
     return torch.block_diag(product - mean.outer(mean), mean.new_zeros(1, 1)) + excess.outer(excess)
 

@@ -13,7 +13,8 @@ from torch.distributions import Normal
 from mtsinfer.decisions import Decision, optimize
 from mtsinfer.report.folder import write_summary
 
-_SEEDS, _BUDGET = 5, 100_000
+_SEEDS = 5
+_BUDGET = 100_000
 
 
 class Case(NamedTuple):

@@ -13,12 +13,14 @@ from mtsinfer.decisions.examples.kitchen import KitchenCost
 from mtsinfer.report.folder import write_summary
 from mtsinfer.seeding import seeded
 
-_LOWER, _UPPER = 1.0, 5.0
+_LOWER = 1.0
+_UPPER = 5.0
 
 
 def mean_costs(points: Tensor, theta: Tensor) -> Tensor:
     """At each point, on the same θ and the same random numbers."""
-    cost, means = KitchenCost(), []
+    cost = KitchenCost()
+    means = []
     for point in points:
         with seeded(0, "grid"):
             means.append(cost(point.expand_as(theta), theta).mean())

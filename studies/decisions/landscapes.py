@@ -18,8 +18,10 @@ from studies.decisions.noise import IndependentNoise
 
 Landscape = Callable[[np.ndarray], np.ndarray]
 
-_LOWER, _UPPER = -2.0, 2.0
-_SEEDS, _BASIN_SEEDS = 10, 20
+_LOWER = -2.0
+_UPPER = 2.0
+_SEEDS = 10
+_BASIN_SEEDS = 20
 _LEAST_FOR_GRADIENTS = 1000
 # For each budget, CMA-ES's (candidates, runs of each). The first is the same throughout, and the others suit
 # the budget.
@@ -33,7 +35,8 @@ def rosenbrock(x: np.ndarray) -> np.ndarray:
 def rotated_quadratic(dim: int, condition: float, seed: int) -> Landscape:
     """Each seed has its own rotation and optimum."""
     rng = np.random.default_rng([dim, seed])
-    rotation, optimum = np.linalg.qr(rng.standard_normal((dim, dim)))[0], rng.uniform(-1, 1, dim)
+    rotation = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
+    optimum = rng.uniform(-1, 1, dim)
     return lambda x: ((x - optimum) @ rotation) ** 2 @ np.geomspace(1, condition, dim)
 
 
@@ -100,7 +103,8 @@ def regrets(name: str, budget: int) -> dict[str, Any]:
             float(landscapes(s)(solve(landscapes(s), dim, budget, s, *more)[None])[0]) for s in range(_SEEDS)
         ]
 
-    began, ours = time.process_time(), measure(by_mtsinfer)
+    began = time.process_time()
+    ours = measure(by_mtsinfer)
     row = {"problem": name, "budget": budget, "seconds": (time.process_time() - began) / _SEEDS}
     row |= {"mtsinfer": float(np.median(ours)), "worst": max(ours)}
     if budget >= _LEAST_FOR_GRADIENTS:

@@ -33,7 +33,9 @@ _PEERS = {"ASTRO-DF": ("astrodf", "ASTRODF"), "Nelder-Mead": ("neldmd", "NelderM
 _GENEROUS = 10
 # Every answer is scored on the same fresh runs: this many for each of its problem's searches.
 _SCORING_RUNS = 40
-_SCORING_STREAM, _PEER_STREAM, _SEARCH_STREAM = 0, 3, 1000
+_SCORING_STREAM = 0
+_PEER_STREAM = 3
+_SEARCH_STREAM = 1000
 
 
 def _generators(stream: int, count: int, first: int) -> list[Any]:
@@ -74,7 +76,8 @@ def by_mtsinfer(problem: Any, seed: int) -> list[float]:
 def by_peer(problem: Any, peer: str, searches: int) -> list[Any]:
     """With the solver's defaults, on the streams that SimOpt's own experiments use."""
     module, name = _PEERS[peer]
-    answers, count = [], problem.model.n_rngs
+    answers = []
+    count = problem.model.n_rngs
     for search in range(searches):
         solver = getattr(import_module(f"simopt.solvers.{module}"), name)()
         generators = _generators(_PEER_STREAM + search, count + 3, 0)
@@ -103,7 +106,8 @@ def compare(name: str) -> dict[str, Any]:
     )
     for peer in _PEERS:
         theirs = score(by_peer(problem, peer, searches))
-        gap, reach = ours[0] - theirs[0], 2 * np.hypot(ours[1], theirs[1])
+        gap = ours[0] - theirs[0]
+        reach = 2 * np.hypot(ours[1], theirs[1])
         row[peer] = (*theirs, "tie" if abs(gap) <= reach else "win" if gap < 0 else "loss")
     return row
 

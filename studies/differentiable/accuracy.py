@@ -29,15 +29,14 @@ def returns() -> None:
     y = read_observations(Path(folder, "real", "sp500_returns.csv"))[:, 0].numpy()
     best, stderr = exact.estimate(exact.scale_mixture, y, np.array([0.05, 0.75, 0.5]), np.full(3, 0.02))
     for unit, copies in ((1.0, 1), (1e3, 1), (1e-3, 1), (1.0, 10)):
-        units, start = np.array([unit, unit, 1.0]), time.process_time()
+        units = np.array([unit, unit, 1.0])
+        start = time.process_time()
         # The jitter keeps the copies from being ties, and moves the MLE by next to nothing.
         data = unit * (np.tile(y, copies) + 1e-6 * np.random.default_rng(0).standard_normal(copies * len(y)))
         fit = fit_mle(ScaleMixture(), data, (units * [-1, 0.05, 0.01], units * [1, 5, 2]))
         expected = stderr / np.sqrt(copies)
-        error, ratio = (
-            np.abs(fit.theta.numpy() / units - best) / expected,
-            fit.stderr.numpy() / units / expected,
-        )
+        error = np.abs(fit.theta.numpy() / units - best) / expected
+        ratio = fit.stderr.numpy() / units / expected
         print(
             f"{len(data)} returns in units of {unit:g}: error {error.max():.1g} standard errors, "
             "standard errors off by "
@@ -46,7 +45,9 @@ def returns() -> None:
 
 
 def coverage() -> None:
-    case, covered, flagged = SOLVED["queue"], [], 0
+    case = SOLVED["queue"]
+    covered = []
+    flagged = 0
     for seed in range(200):
         fit = fit_mle(case.model, case.observations(seed), case.bounds, budget=20_000, seed=seed)
         table = fit.summary()
@@ -56,8 +57,10 @@ def coverage() -> None:
 
 
 def alarms() -> None:
-    case, prior = SOLVED["scale noise"], Uniform(0.0, 5.0)
-    flagged, errors = 0, []
+    case = SOLVED["scale noise"]
+    prior = Uniform(0.0, 5.0)
+    flagged = 0
+    errors = []
     for seed in range(40):
         y = case.observations(seed)
         fit = fit_posterior(case.model, prior, y, method="nested_mts", budget=100_000, seed=seed)

@@ -22,7 +22,8 @@ class Formula(LatentModel):
 
     def __init__(self, latent: Callable[..., Any], output: Callable[..., Any]) -> None:
         super().__init__()
-        self._latent, self._output = latent, output
+        self._latent = latent
+        self._output = output
 
     def latent(self, theta: Tensor) -> Any:
         return self._latent(theta.unbind(-1))
@@ -109,7 +110,8 @@ def _located(x: Any, t: Any) -> Tensor:
 
 
 _YEARS = torch.linspace(1990, 2020, 200, dtype=torch.float64)[:, None]
-_ONE, _TWO = ([0.1], [10.0]), ([-10.0, 0.1], [10.0, 10.0])
+_ONE = ([0.1], [10.0])
+_TWO = ([-10.0, 0.1], [10.0, 10.0])
 _WIDE = ([-1e6, 1e-6], [1e6, 1e6])
 _TOY = Case(ScaleNoise(), (1.0,), ([0.1], [10.0]), exact.scale_noise, 100)
 _MIXTURE = Case(ScaleMixture(), (0.05, 0.75, 0.5), ([-1, 0.05, 0.01], [1, 5, 2]), exact.scale_mixture, 300)

@@ -31,17 +31,20 @@ def g_and_k(y: np.ndarray, theta: np.ndarray) -> np.ndarray:
     def quantile(z: np.ndarray) -> np.ndarray:
         return theta[0] + theta[1] * (1 + 0.8 * np.tanh(theta[2] * z / 2)) * (1 + z**2) ** theta[3] * z
 
-    low, high = np.full_like(y, -40.0), np.full_like(y, 40.0)
+    low = np.full_like(y, -40.0)
+    high = np.full_like(y, 40.0)
     for _ in range(55):
         middle = (low + high) / 2
         below = quantile(middle) < y
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
     return stats.norm.logpdf(low) - np.log(quantile(low + 1e-20j).imag / 1e-20)
 
 
 def lindley_queue(y: np.ndarray, theta: np.ndarray, arrival_rate: float = 0.5) -> np.ndarray:
     """The density of each time in system given the last: no wait, or one up to the shorter of them."""
-    previous, service = np.append(0.0, y[:-1]), stats.lognorm(theta[1], scale=np.exp(theta[0]))
+    previous = np.append(0.0, y[:-1])
+    service = stats.lognorm(theta[1], scale=np.exp(theta[0]))
     nodes, weights = np.polynomial.legendre.leggauss(96)
     longest = np.minimum(previous, y)[:, None]
     waits = longest * (nodes + 1) / 2
@@ -55,7 +58,8 @@ def task_times(y: np.ndarray, theta: np.ndarray, tasks: int = 20) -> np.ndarray:
     """A sum of lognormals, by convolution on a grid. Times are positive, so it can end at the largest y."""
     grid, width = np.linspace(0, y.max(), _GRID, retstep=True)
     task = stats.lognorm(theta[1], scale=np.exp(theta[0]))
-    total, doubled = signal.unit_impulse(_GRID), width * task.pdf(grid)
+    total = signal.unit_impulse(_GRID)
+    doubled = width * task.pdf(grid)
     # What the grid misses of a task's probability lies in its steep rise from zero.
     doubled[0] = task.cdf(grid[-1] + width / 2) - doubled.sum()
     for digit in reversed(f"{tasks:b}"):

@@ -29,7 +29,8 @@ class Outcome(NamedTuple):
 
 def measured(seed: int, log_sd: float = _CASE.truth[1], **settings: Any) -> Outcome:
     truth = (0.0, log_sd)
-    y, start = replace(_CASE, truth=truth).observations(seed), time.process_time()
+    y = replace(_CASE, truth=truth).observations(seed)
+    start = time.process_time()
     fit = fit_mle(_CASE.model, y, _CASE.bounds, seed=seed, progress=False, **settings)
     seconds = time.process_time() - start
     best, stderr = exact.estimate(exact.task_times, y, np.array(truth), np.full(2, 0.04))

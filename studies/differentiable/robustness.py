@@ -12,13 +12,15 @@ from studies.differentiable.cases import REFUSED, SOLVED, Case
 
 
 def outcome(case: Case, budget: int, seed: int) -> str:
-    y, start = case.observations(seed), time.process_time()
+    y = case.observations(seed)
+    start = time.process_time()
     try:
         with warnings.catch_warnings(action="ignore"):
             estimate = fit_mle(case.model, y, case.bounds, budget=budget, seed=seed, context=case.context)
     except InputError as refusal:
         return f"refused: {str(refusal)[:230]}"
-    seconds, stderr = time.process_time() - start, estimate.stderr.numpy()
+    seconds = time.process_time() - start
+    stderr = estimate.stderr.numpy()
     failed = [name for name, check in estimate.diagnostics.items() if not check.ok]
     if isinstance(case.expected, str):
         return f"NOT REFUSED: {estimate.theta.tolist()}, failed checks {failed}"

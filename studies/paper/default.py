@@ -12,7 +12,7 @@ from torch.distributions import Normal
 
 from mtsinfer.api.mle import fit_mle
 from mtsinfer.api.posterior import fit_posterior
-from mtsinfer.differentiable.budgets import mle_split
+from mtsinfer.differentiable.paper import mle_split
 from mtsinfer.simulators import LocationNoise, ScaleNoise
 from studies.paper.replications import location_data, scale_data
 from studies.paper.results import statistics
@@ -31,8 +31,10 @@ def _default(y: np.ndarray, budget: int, seed: int) -> float:
 
 def numpy_algorithm_1(y: np.ndarray, budget: int, seed: int) -> float:
     """Algorithm 1 with the weights worked out by hand."""
-    random, (iterations, batch, _) = np.random.default_rng(seed), mle_split(budget, True)
-    theta, scores = 0.8, np.zeros_like(y)
+    random = np.random.default_rng(seed)
+    (iterations, batch, _) = mle_split(budget, True)
+    theta = 0.8
+    scores = np.zeros_like(y)
     for k in range(1, iterations + 1):
         first, second = random.standard_normal((2, batch))
         below = first + theta * second <= y[:, None]
@@ -45,7 +47,8 @@ def numpy_algorithm_1(y: np.ndarray, budget: int, seed: int) -> float:
 def _timed(
     method: Callable[[np.ndarray, int, int], float], budget: int, sets: int
 ) -> tuple[torch.Tensor, float]:
-    (data, exact), start = scale_data(sets), time.process_time()
+    (data, exact) = scale_data(sets)
+    start = time.process_time()
     found = [method(y.numpy(), budget, seed) for seed, y in enumerate(data)]
     return exact.new_tensor(found) - exact[:, 0], (time.process_time() - start) / sets
 
@@ -79,7 +82,9 @@ def speed() -> None:
 
 def posterior(estimator: str = "auto", seeds: int = 100) -> None:
     data, exact = location_data(seeds)
-    grid, found, flagged = torch.linspace(-6, 8, 4001, dtype=torch.float64), [], 0
+    grid = torch.linspace(-6, 8, 4001, dtype=torch.float64)
+    found = []
+    flagged = 0
     settings: dict[str, Any] = {"method": "nested_mts", "budget": 10**6, "options": {"estimator": estimator}}
     for seed, y in enumerate(data):
         fit = fit_posterior(LocationNoise(), Normal(0.0, 1.0), y, seed=seed, **settings)

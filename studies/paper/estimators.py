@@ -43,19 +43,26 @@ def _means(
     values: np.ndarray,
     count: int,
 ) -> np.ndarray:
-    means, length = np.empty((2, *values.shape)), values.shape[1]
+    means = np.empty((2, *values.shape))
+    length = values.shape[1]
     for row, theta in enumerate(thetas):
         # The sums of w₂, w₁ and 1 between one observation and the next.
-        sums, observed = np.zeros((length + 1, 3)), values[row]
+        sums = np.zeros((length + 1, 3))
+        observed = values[row]
         for _ in range(count):
             first = generator.standard_normal()
             if toy == LOCATION:
-                output, density, gradient = theta + first, -first, 1 - first * first
+                output = theta + first
+                density = -first
+                gradient = 1 - first * first
             else:
                 second = generator.standard_normal()
-                output, density, gradient = first + theta * second, -first, second * (1 - first * first)
+                output = first + theta * second
+                density = -first
+                gradient = second * (1 - first * first)
                 if toy == SCALE_SECOND:
-                    density, gradient = -second / theta, second * (3 - second * second) / theta**2
+                    density = -second / theta
+                    gradient = second * (3 - second * second) / theta**2
             # Counting has no branches, and is faster than a search among so few.
             place = 0
             for index in range(length):

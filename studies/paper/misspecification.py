@@ -13,14 +13,16 @@ from torch.distributions import Uniform
 from mtsinfer import Posterior, fit_posterior
 from mtsinfer.simulators.queues import FoodQueue, paper_orders
 
-_DATA_SETS, _RUNS = 20, 2000
+_DATA_SETS = 20
+_RUNS = 2000
 _SLOW_CLERK = {"clerk_shape": 5.0, "clerk_rate": 1.25}
 _FOLDER = Path("runs/paper")
 
 
 def fit(seed: int, clerk: dict[str, float]) -> tuple[Posterior, dict[str, Tensor]]:
     """The posterior, and the observed completion times with the mean ones that each fit predicts."""
-    model, (observed, own) = FoodQueue(), paper_orders(seed, **clerk)
+    model = FoodQueue()
+    (observed, own) = paper_orders(seed, **clerk)
     posterior = fit_posterior(model, Uniform(torch.zeros(2), 15.0), observed, seed=seed)
     torch.manual_seed(seed)
     # Input fitting sees each order's own cooking and packing time, and takes their means.
@@ -53,7 +55,8 @@ def main() -> None:
         for name in ("output fitting", "input fitting"):
             gaps = torch.stack([curves[name] - curves.get(against, truth) for _, curves in fits])
             errors[name] = gaps.square().mean(1).sqrt()
-            mean, error = errors[name].mean(), errors[name].std() / _DATA_SETS**0.5
+            mean = errors[name].mean()
+            error = errors[name].std() / _DATA_SETS**0.5
             print(f"{name} against the {against} times: RMSE {mean:.2f} ± {error:.2f}")
         print("output fitting is closer on", int((errors["output fitting"] < errors["input fitting"]).sum()))
     print("flagged as misspecified:", sum(not fit.diagnostics["misspecification"].ok for fit, _ in fits))

@@ -3,12 +3,14 @@
 import pandas as pd
 import torch
 
-from mtsinfer.differentiable.budgets import mle_split, nested_split
+from mtsinfer.differentiable.paper import mle_split, nested_split
 from studies.paper.estimators import SCALE_SECOND
 from studies.paper.replications import Reading, mle_errors, nested_errors
 from studies.paper.results import statistics
 
-_BUDGETS, _REPLICATIONS, _DATA_SETS = (10**5, 10**6), 100, 5
+_BUDGETS = (10**5, 10**6)
+_REPLICATIONS = 100
+_DATA_SETS = 5
 _READINGS = {
     "as printed": Reading(),
     "centred weights": Reading(centred=True),

@@ -10,8 +10,8 @@ from torch.distributions import Normal
 
 from mtsinfer.approximation.projections import Box
 from mtsinfer.differentiable import paper
-from mtsinfer.differentiable.budgets import Split
 from mtsinfer.differentiable.estimators.batch import Batch, Sample
+from mtsinfer.differentiable.paper import Split
 from mtsinfer.differentiable.spaces import BoxSpace, PriorSpace
 from mtsinfer.priors import as_prior
 from mtsinfer.seeding import seeded
@@ -77,7 +77,8 @@ def nested_errors(split: Split, two_timescales: bool, replications: int, reading
     data, exact = location_data(replications, reading.data_set)
     generator = np.random.default_rng(split)
     estimator: Any = ToyGlr(LOCATION, generator, reading.centred)
-    sample, zeros = Sample.of(data.repeat_interleave(split.outer, 0)), data.new_zeros(len(data), 1)
+    sample = Sample.of(data.repeat_interleave(split.outer, 0))
+    zeros = data.new_zeros(len(data), 1)
     inputs = paper.Inputs(estimator, sample, PriorSpace(as_prior(Normal(0.0, 1.0)), data), two_timescales)
     state = paper.NestedState(zeros, zeros + 1, torch.zeros_like(sample.values)[..., None])
     noise = torch.from_numpy(generator.standard_normal((len(data), split.outer, 1)))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.distributions import Normal
 
-from mtsinfer.differentiable.budgets import Split, mle_split, nested_split
+from mtsinfer.differentiable.paper import Split, mle_split, nested_split
 from studies.paper.replications import PATH, Reading, location_data, mle_errors, nested_errors
 
 Errors = Callable[[Split, bool, int, Reading], Tensor]
@@ -19,7 +19,8 @@ Errors = Callable[[Split, bool, int, Reading], Tensor]
 _METHODS = {"MTS": True, "STS": False}
 _QUANTITIES = {mle_errors: ["theta"], nested_errors: ["mean", "variance"]}
 # The readings nearest to the paper's figures. Tables 2 and 4 speak of different settings, and so of new data.
-_ONE_DATA_SET, _OWN_DATA = Reading(centred=True, data_set=0), Reading(centred=True)
+_ONE_DATA_SET = Reading(centred=True, data_set=0)
+_OWN_DATA = Reading(centred=True)
 _BUDGETS = [factor * 10**power for power in range(4, 10) for factor in (1, 3)]
 
 
@@ -54,13 +55,15 @@ def table(number: int, setting: Setting) -> pd.DataFrame:
             }
         elif number == 2:
             for outer, batch in ((4, 4), (4, 2), (2, 4), (3, 3)):
-                m, n = round(most ** (1 / outer)), round(most ** (1 / batch))
+                m = round(most ** (1 / outer))
+                n = round(most ** (1 / batch))
                 splits[f"M=Γ^(1/{outer}), N=Γ^(1/{batch})", method] = Split(most // (m * n), n, m)
         else:
             for sixths in (1, 2, 3, 4):
                 n = round(most ** (sixths / 6))
                 splits[f"N=Γ^({sixths}/6)", method] = Split(most // n, n)
-    rows, reading = [], _ONE_DATA_SET if number in (1, 3) else _OWN_DATA
+    rows = []
+    reading = _ONE_DATA_SET if number in (1, 3) else _OWN_DATA
     for (label, method), split in splits.items():
         last = errors(split, _METHODS[method], setting.replications, reading)[:, -1]
         for quantity, values in zip(_QUANTITIES[errors], last.T, strict=True):

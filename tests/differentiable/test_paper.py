@@ -4,8 +4,8 @@ import torch
 from torch.distributions import Normal
 
 from mtsinfer.differentiable import paper
-from mtsinfer.differentiable.budgets import Split, mle_split, nested_split
 from mtsinfer.differentiable.estimators.batch import Batch, Sample
+from mtsinfer.differentiable.paper import Split, mle_split, nested_split
 from mtsinfer.differentiable.spaces import BoxSpace, PriorSpace
 from mtsinfer.priors import as_prior
 from studies.paper.estimators import LOCATION, SCALE_FIRST, SCALE_SECOND, ToyGlr

@@ -16,7 +16,9 @@ _SOURCES = ("data", "simulation")
 
 def run(config: DictConfig, folder: Path) -> str:
     refuse_unknown_settings(config, "pilot", "gap", *_SOURCES)
-    pilot, gap, sources = _pilot(config), config.get("gap"), {}
+    pilot = _pilot(config)
+    gap = config.get("gap")
+    sources = {}
     for name in _SOURCES:
         if (given := build.setting(config, name)) is not None:
             estimated = {"covariance": getattr(pilot, name)} if pilot else {}

@@ -18,7 +18,8 @@ _PASSED_ON = ("bounds", "simplex", "integer", "limits", "alternatives", "start",
 
 def run(config: DictConfig, folder: Path) -> str:
     refuse_unknown_settings(config, "cost", "posterior", "fit_budget", "levels", *_PASSED_ON)
-    cost, levels = deciding.function(build.setting(config, "cost"), "cost"), build.setting(config, "levels")
+    cost = deciding.function(build.setting(config, "cost"), "cost")
+    levels = build.setting(config, "levels")
     if isinstance(levels, dict):
         levels = deciding.call(Levels, levels, "levels")
     arguments = {**deciding.arguments(config, *_PASSED_ON), "levels": levels, "batched": config.batched}

@@ -65,14 +65,17 @@ def run_pilot(
     for name, pair in (("systems", systems), ("observed", observed), ("fit", fits)):
         if not isinstance(pair, Sequence) or len(pair) != 2:
             raise InputError(f"{name} must be a list of two entries, one for each system.")
-    tables, seed = _as_tables(observed), whole_number(seed, "seed")
+    tables = _as_tables(observed)
+    seed = whole_number(seed, "seed")
     with seeded(seed, "bootstrap"):
         fitted = [_fitted(each, table) for each, table in zip(fits, tables, strict=True)]
         resampled = _bootstrap(fits, tables)
     batches = sum(1 + 2 * len(theta) for theta in fitted)
     budget = whole_number(budget, "budget", minimum=_FEWEST_RUNS * batches + 2 * TRIAL_ROWS)
     runs = (budget - 2 * TRIAL_ROWS) // batches
-    outputs, effects, seconds = [], [], []
+    outputs = []
+    effects = []
+    seconds = []
     for system, theta, draws in zip(systems, fitted, resampled, strict=True):
         simulated = SimulatedCost(Cost(system, batched))
         began = time.perf_counter()

@@ -32,7 +32,8 @@ class Source:
 
     def __init__(self, covariance: Any, costs: Any) -> None:
         try:
-            self.covariance, given = np.asarray(covariance, dtype=float), np.asarray(costs, dtype=float)
+            self.covariance = np.asarray(covariance, dtype=float)
+            given = np.asarray(costs, dtype=float)
         except (TypeError, ValueError):
             raise InputError("A source's covariance and costs must be numbers.") from None
         if self.covariance.shape != (2, 2) or not np.isfinite(self.covariance).all():
@@ -55,18 +56,21 @@ class Source:
 
     def variance(self, counts: Any) -> float:
         """The variance (2.1) of the estimated difference, from (first, second, both) samples."""
-        (own_first, own_second, both), ((first, shared), (_, second)) = counts, self.covariance
+        (own_first, own_second, both) = counts
+        ((first, shared), (_, second)) = self.covariance
         sizes = own_first + both, own_second + both
         parts = [(first, sizes[0]), (second, sizes[1]), (-2 * shared * both, sizes[0] * sizes[1])]
         return max(0.0, float(sum(part / size if size else math.inf for part, size in parts if part)))
 
     def best_rates(self) -> Vector:
         """The samples of each kind to buy with a budget of 1. One kind is always left out (Theorem 2)."""
-        variances, shared = self.covariance.diagonal(), self.covariance[0, 1]
+        variances = self.covariance.diagonal()
+        shared = self.covariance[0, 1]
         candidates = [np.array([0.0, 0.0, 1.0]), np.append(np.sqrt(variances / self.costs[:2]), 0.0)]
         for topped, other in ((0, 1), (1, 0)):
             # The variance is then σ²_other / both + (σ²_topped − 2c) / (both + own), each with its own price.
-            rest, surcharge = variances[topped] - 2 * shared, self.costs[2] - self.costs[topped]
+            rest = variances[topped] - 2 * shared
+            surcharge = self.costs[2] - self.costs[topped]
             if rest > 0 and surcharge > 0:
                 rates = np.array([0.0, 0.0, math.sqrt(variances[other] / surcharge)])
                 rates[topped] = max(0.0, math.sqrt(rest / self.costs[topped]) - rates[2])

@@ -31,7 +31,8 @@ def compare(
 
 def _errors(budget: int, estimator: Multilevel, trials: int) -> Tensor:
     """The recursion x ← x − γ(x − ẑ) is linear, so that its end is normal given the levels drawn."""
-    steps, errors = torch.tensor(STEPS, dtype=torch.float64)[:, None], []
+    steps = torch.tensor(STEPS, dtype=torch.float64)[:, None]
+    errors = []
     for _ in range(trials):
         means, variances = _observations(estimator, budget)
         weights = steps * (1 - steps) ** torch.arange(len(means) - 1, -1, -1)

@@ -12,9 +12,12 @@ from mtsinfer.decisions.examples.tuning import STEPS, batch, best_settings
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.seeding import seeded
 
-_DIM, _ROWS = 20, 2000
-# One sample is a mean over this many rows. The randomized estimators take 20 samples in each iteration.
-_MINIBATCH, _RANDOM_LEVELS = 50, 20
+_DIM = 20
+_ROWS = 2000
+# One sample is a mean over this many rows.
+_MINIBATCH = 50
+# The randomized estimators take this many samples in each iteration.
+_RANDOM_LEVELS = 20
 # f, its derivative, and b. A kink in f leaves b no better than c = 1.
 _LOSSES = {
     "absolute": (torch.abs, torch.sign, 1.0),
@@ -49,10 +52,8 @@ def _descend(table: Tensor, loss: str, budget: float, estimator: Multilevel) -> 
     """One trial with all the step sizes side by side. The last weight stays −1, to subtract the label."""
     value, derivative, _ = _LOSSES[loss]
     weights = torch.cat([torch.randn(_DIM), -torch.ones(1)]).repeat(len(STEPS), 1)
-    steps, size = (
-        torch.tensor(STEPS)[:, None],
-        batch(estimator, 1 if estimator.kind == "l_sgd" else _RANDOM_LEVELS),
-    )
+    steps = torch.tensor(STEPS)[:, None]
+    size = batch(estimator, 1 if estimator.kind == "l_sgd" else _RANDOM_LEVELS)
 
     def gradient(rows: Tensor) -> Tensor:
         return derivative(rows @ weights.T).mT @ rows[..., :-1] / _MINIBATCH

@@ -8,7 +8,9 @@ from mtsinfer.errors import InputError, number_above
 from mtsinfer.simulators.queues import FoodQueue, serve
 
 # The arrivals and the clerk of FoodQueue.
-_ORDERS, _ARRIVAL_RATE, _CLERK = 10, 2.0, (3.0, 2.0)
+_ORDERS = 10
+_ARRIVAL_RATE = 2.0
+_CLERK = (3.0, 2.0)
 
 
 def order_times(cooks: Tensor, theta: Tensor) -> Tensor:

@@ -13,7 +13,8 @@ from mtsinfer.errors import whole_number
 from mtsinfer.seeding import derive_seed
 
 # The cost's curvature is 1, so that a step of 1/2 contracts by 1/2.
-_STEP, _CONTRACTION = 0.5, 0.5
+_STEP = 0.5
+_CONTRACTION = 0.5
 # Each coordinate is one more replication of the same recursion.
 _DIM = 10
 # The method, its α, and the sample sizes.

@@ -77,14 +77,17 @@ def forecast(
         window: τ, the most steps that may follow one another. By default an even number near √T.
         workers: the number of local processes; or give a ``concurrent.futures`` ``executor``.
     """
-    rule, confidence = configure(METHODS, method, options), intervals.as_confidence(confidence)
-    budget, seed = whole_number(budget, "budget", minimum=1), whole_number(seed, "seed")
+    rule = configure(METHODS, method, options)
+    confidence = intervals.as_confidence(confidence)
+    budget = whole_number(budget, "budget", minimum=1)
+    seed = whole_number(seed, "seed")
     if not callable(step):
         raise InputError(f"step must be a function of the states and the time, not {step!r}.")
     values = as_vector(values, "values")
     if not values.isfinite().all():
         raise InputError("values must be finite.")
-    initial, stages = _as_distribution(initial, len(values)), rule.stages
+    initial = _as_distribution(initial, len(values))
+    stages = rule.stages
     segments = _segments(whole_number(horizon, "horizon", minimum=1), window, stages)
     lengths = torch.tensor([len(times) for times in segments], dtype=torch.float64)[:, None]
     weights = rule.shares(len(segments))[:, None].repeat(1, len(values))
@@ -97,11 +100,13 @@ def forecast(
         moves = run_segments(step, segments, runs, derive_seed(seed, "first stage"), pool)
         if stages == 2:
             best = (combine(moves, initial, values)[1] / lengths).sqrt()
-            earlier, runs = runs, fill(runs, best if best.any() else weights, lengths, budget)
+            earlier = runs
+            runs = fill(runs, best if best.any() else weights, lengths, budget)
             later = run_segments(step, segments, runs - earlier, derive_seed(seed, "second stage"), pool)
             moves = [pooled(*both) for both in zip(moves, later, strict=True)]
     mean, variances = combine(moves, initial, values)
-    variances, counts = (variances / runs)[runs > 0], runs[runs > 0]
+    variances = (variances / runs)[runs > 0]
+    counts = runs[runs > 0]
     if not variances.any():
         warnings.warn(
             "No run changed the forecast, so its interval has no width. If it hangs on a rare event, raise "
@@ -120,7 +125,8 @@ def fill(runs: Tensor, weights: Tensor, lengths: Tensor, budget: float) -> Tenso
     With weights √(variance / length) this minimizes Σ variance / runs, the problem (4.4).
     """
     order = (runs / weights).nan_to_num(math.inf, posinf=math.inf).flatten().argsort()
-    held, wanted = (runs * lengths).flatten()[order], (weights * lengths).flatten()[order]
+    held = (runs * lengths).flatten()[order]
+    wanted = (weights * lengths).flatten()[order]
     level = ((budget - held.sum() + held.cumsum(0)) / wanted.cumsum(0)).min()
     return torch.maximum(runs, (level * weights).floor().long())
 

@@ -73,7 +73,8 @@ def combine(moves: list[Moves], initial: Tensor, values: Tensor) -> tuple[float,
     for (starts, ends, _), chance in zip(moves[:-1], chances, strict=False):
         reached.append(sums(ends, reached[-1][starts] * chance))
     # Centring keeps the rounding of a large offset from passing for variance.
-    to_come, variances = values - values[0], []
+    to_come = values - values[0]
+    variances = []
     for (starts, ends, _), chance, total in reversed(list(zip(moves, chances, totals, strict=True))):
         mean = sums(starts, chance * to_come[ends])
         spread = sums(starts, chance * (to_come[ends] - mean[starts]) ** 2)

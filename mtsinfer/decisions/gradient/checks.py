@@ -61,7 +61,8 @@ def check_pathwise(cost: SimulatedCost, start: Tensor, x: Tensor, budget: float)
         return Check("pathwise", "standard errors", None, "skipped", "The budget or the move is too small.")
     before, after = cost.values([start.expand(count, -1), x.expand(count, -1)], 0)[:, 0]
     between = torch.lerp(start, x, torch.rand(count, 1, dtype=x.dtype))
-    change, predicted = after - before, cost.gradients(between, 0)[0] @ (x - start)
+    change = after - before
+    predicted = cost.gradients(between, 0)[0] @ (x - start)
     errors = (change - predicted)[(change - predicted).isfinite()]
     if len(errors) < _FEWEST_CHECKS:
         return Check("pathwise", "standard errors", None, "skipped", "Too many runs failed.")

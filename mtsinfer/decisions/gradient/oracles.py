@@ -35,7 +35,8 @@ def axis_differences(
     directions, behind, ahead = region.axes(x)
     # Near a bound the difference narrows before it turns one-sided, which would shift the answer.
     widths = (torch.minimum(behind, ahead) / 2).clamp(widths / 4, widths)
-    back, forth = torch.minimum(widths, behind), torch.minimum(widths, ahead)
+    back = torch.minimum(widths, behind)
+    forth = torch.minimum(widths, ahead)
     ends = region.project(torch.stack([x + forth[:, None] * directions, x - back[:, None] * directions]))
     spans = (forth + back) * region.widths
 

@@ -45,7 +45,10 @@ class PublishedSchedule(GradientMethod):
         _between(self.growth, "growth", _FASTEST_GROWTH)
 
     def iterate(self, search: Search) -> Tensor:
-        cost, region, steps, dim = search.cost, search.region, StepSizes(self.step), search.region.free_dim
+        cost = search.cost
+        region = search.region
+        steps = StepSizes(self.step)
+        dim = search.region.free_dim
         for t in itertools.count(1):
             rise = t ** (1 + self.growth)
             resolution = rise * (1 if self.differentiates else dim**2)

@@ -45,11 +45,13 @@ class Differences(GradientMethod):
     accuracy: ClassVar[float] = 1 / 2
 
     def iterate(self, search: Search) -> Tensor:
-        levels, steps = search.cost.levels, AdaptiveSteps(search.region)
+        levels = search.cost.levels
+        steps = AdaptiveSteps(search.region)
         block = 1 if self.differentiates else len(search.x)
         sizes, approach = self._schedule(search, block)
         for k in itertools.count(1):
-            progress, size = min(1.0, k / approach), sizes(k)
+            progress = min(1.0, k / approach)
+            size = sizes(k)
             plan = levels.estimator(self.estimator, math.floor(progress * levels.top)).plan(size)
             if self.runs_per_sample * plan.cost > search.left:
                 break

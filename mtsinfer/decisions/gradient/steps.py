@@ -6,15 +6,25 @@ from torch import Tensor
 from mtsinfer.decisions.regions import Region
 
 # Lengths are fractions of the region's width.
-_FIRST_MOVE, _LONGEST_MOVE, _SHORTEST_MOVE = 0.1, 0.25, 1e-12
-_NARROWEST, _WIDEST = 1e-6, 0.2
+_FIRST_MOVE = 0.1
+_LONGEST_MOVE = 0.25
+_SHORTEST_MOVE = 1e-12
+_NARROWEST = 1e-6
+_WIDEST = 0.2
 # A width of this many typical moves is about where curvature stands out of the noise.
-_MOVES_IN_A_WIDTH, _MOVE_MEMORY, _WIDENING = 8.0, 0.6, 1.1
+_MOVES_IN_A_WIDTH = 8.0
+# The typical move is remembered over two or three iterations.
+_MOVE_MEMORY = 0.6
+# A width grows by at most this factor in an iteration, since wider differences lengthen the moves in turn.
+_WIDENING = 1.1
 # A slope is clear from this many times its noise.
 _CLEAR = 3.0
 # Remembered noise counts for at most this many times the present slope and error.
 _STALE = 30.0
-_ONWARD, _TURNED = 1.25, 0.5
+# A length grows by this factor while a clear slope keeps its sign...
+_ONWARD = 1.25
+# ...and is cut to this share when it turns, as in a bisection.
+_TURNED = 0.5
 # Under noise, steps that close a fraction a of the distance turn round with the probability 1/2 + a/(2π).
 # Lengths that rise a little more than they fall therefore hold a near 0.3.
 _TILT = 0.1
@@ -22,10 +32,12 @@ _TILT = 0.1
 _COOLING = 0.98
 # The log of a length's change within the noise, at first and at the end: quick to find the scale, then
 # steady.
-_FIRST_RATE, _LAST_RATE = 0.3, 0.05
-# The newest error's weight in the remembered noise at first, and the factor by which it has fallen at the
-# end.
-_FIRST_WEIGHT, _WEIGHT_FALL = 0.3, 0.1
+_FIRST_RATE = 0.3
+_LAST_RATE = 0.05
+# The newest error's weight in the remembered noise at first...
+_FIRST_WEIGHT = 0.3
+# ...and the factor by which that has fallen at the end.
+_WEIGHT_FALL = 0.1
 
 
 class AdaptiveSteps:
@@ -51,7 +63,8 @@ class AdaptiveSteps:
             error: a draw with the spread of the gradient's error.
             progress: from 0 to 1, where the steps have all but stopped adapting.
         """
-        slope, error = self._region.slopes(x, gradient), self._region.slopes(x, error)
+        slope = self._region.slopes(x, gradient)
+        error = self._region.slopes(x, error)
         agreement = slope.sign() * self._last_sign
         memory = 1 - _FIRST_WEIGHT * _WEIGHT_FALL**progress
         self._track_noise(slope.abs(), error.abs(), agreement < 0, memory)

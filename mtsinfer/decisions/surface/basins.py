@@ -13,16 +13,23 @@ from mtsinfer.decisions.surface.survey import survey
 from mtsinfer.decisions.surface.trust_region import LocalSearch
 
 # Shares of the search's runs. The rest goes to the search that wins.
-_SURVEY, _HEATS, _RIDGES = 0.14, 0.24, 0.02
+_SURVEY = 0.14
+_HEATS = 0.24
+_RIDGES = 0.02
 # Of a heat's runs, those that compare where the searches have got to.
 _JUDGING = 0.15
 # A basin is searched only if the first heat pays for this many batches in it.
 _FEWEST_BATCHES = 4
-# With both kinds of coordinate: the share of the winner's runs in which whole numbers may still change, how
-# many sets of them are then held and compared, and the share of the remaining runs for that.
-_RELAXED, _ASSIGNMENTS, _ASSIGNMENT_HEATS = 0.4, 4, 0.6
-# Whole-number points are ranked by the surfaces from this many groups around the centre; so many are kept.
-_CLOUD, _SHORT_LIST = 200, 8
+# With both kinds of coordinate, whole numbers may still change in this share of the winner's runs.
+_RELAXED = 0.4
+# So many sets of them are then held and compared...
+_ASSIGNMENTS = 4
+# ...with this share of the remaining runs.
+_ASSIGNMENT_HEATS = 0.6
+# Whole-number points are ranked by the surfaces from this many groups around the centre...
+_CLOUD = 200
+# ...and so many are kept.
+_SHORT_LIST = 8
 # A surface's own errors are unknown, so the short list has points at several margins, in units of the bold
 # one.
 _LADDER = (0.7, 1.0, 1.5, 2.5, 4.0, 8.0)
@@ -49,13 +56,15 @@ def search_basins(
     problem: Problem, most: int, start: np.ndarray, insist: bool, runs: float, margin: float
 ) -> Findings:
     """Spend at most ``runs`` on up to ``most`` basins. With ``insist``, one search begins at ``start``."""
-    space, end = problem.space, problem.cost.runs + runs
+    space = problem.space
+    end = problem.cost.runs + runs
     least = _FEWEST_BATCHES * LocalSearch.least_batch(space.basis.shape[1])
     basins = _affordable(_HEATS * runs, least, most)
     pool, starts, radii = survey(problem, start, _SURVEY * runs, basins)
     if insist and (np.linalg.norm(starts - start, axis=1) > 0).all():
         kept = max(1, basins - 1)
-        starts, radii = np.vstack([starts[:kept], start]), np.append(radii[:kept], radii[0])
+        starts = np.vstack([starts[:kept], start])
+        radii = np.append(radii[:kept], radii[0])
     searches = [
         LocalSearch(problem, pool, centre, radius * space.basis, margin, runs)
         for centre, radius in zip(starts, radii, strict=True)
@@ -74,7 +83,8 @@ def search_basins(
         found = Findings(_ladder(problem, winner, margin))
     if insist:
         found.finalists = np.vstack([found.finalists, start])
-    found.trail, found.reach = winner.trail + found.trail, winner.reach
+    found.trail = winner.trail + found.trail
+    found.reach = winner.reach
     found.rivals = _rivals(problem, found.finalists[0], losers, min(_RIDGES * runs, end - problem.cost.runs))
     return found
 
@@ -99,7 +109,8 @@ def _heats(problem: Problem, searches: list[LocalSearch], runs: float) -> list[L
         race = Race(problem, np.stack([search.answer() for search in searches])).run(judging, rounds=1)
         ranked = [searches[index] for index in race.ranking(np.stack([each.slack for each in searches]))]
         kept = -(-len(ranked) // 2)
-        searches, out = ranked[:kept], ranked[kept:] + out
+        searches = ranked[:kept]
+        out = ranked[kept:] + out
     return searches + out
 
 
@@ -115,7 +126,9 @@ def _ladder(problem: Problem, search: LocalSearch, margin: float) -> np.ndarray:
 
 def _whole_number_points(problem: Problem, search: LocalSearch, margin: float) -> np.ndarray:
     """Points around the search's end with different whole numbers, those that its surfaces favour first."""
-    space, model, centre = problem.space, search.model, search.answer()
+    space = problem.space
+    model = search.model
+    centre = search.answer()
     points = np.vstack([centre, space.neighbours(centre, swaps=True)])
     if model is not None:
         cloud = group_offsets(_CLOUD, model.axes.shape[1], problem.rng).reshape(-1, model.axes.shape[1])
@@ -134,7 +147,8 @@ def _hold_whole_numbers(
     problem: Problem, pool: Pool, relaxed: LocalSearch, runs: float, margin: float
 ) -> Findings:
     """Search the continuous coordinates for each of the most promising sets of whole numbers."""
-    space, end = problem.space, problem.cost.runs + runs
+    space = problem.space
+    end = problem.cost.runs + runs
     free = np.eye(space.dim)[:, ~space.whole]
     least = _FEWEST_BATCHES * LocalSearch.least_batch(free.shape[1])
     count = _affordable(_ASSIGNMENT_HEATS * runs, least, _ASSIGNMENTS)
@@ -152,7 +166,8 @@ def _hold_whole_numbers(
 
 def _rivals(problem: Problem, best: np.ndarray, losers: list[LocalSearch], runs: float) -> list[np.ndarray]:
     """The losers' ends that a ridge, or a stretch over a limit, parts from the best and from each other."""
-    kept, pairs = [best], len(losers) * (len(losers) + 1) / 2
+    kept = [best]
+    pairs = len(losers) * (len(losers) + 1) / 2
     for end in (loser.answer() for loser in losers):
         if all(_parted(problem, end, other, runs / pairs) for other in kept):
             kept.append(end)

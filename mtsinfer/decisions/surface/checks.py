@@ -55,8 +55,10 @@ def check_lowest(profiles: Sequence[Tensor], runs: int, names: Sequence[str]) ->
     """Without limits, no stop on a profile may be clearly cheaper than the decision."""
     if runs < 2:
         return Check("lowest", "saving", None, "skipped", "The budget is too small to tell.")
-    table, axes = torch.cat(list(profiles)), [axis for axis, profile in enumerate(profiles) for _ in profile]
-    savings, errors = -table[:, 1], table[:, 2]
+    table = torch.cat(list(profiles))
+    axes = [axis for axis, profile in enumerate(profiles) for _ in profile]
+    savings = -table[:, 1]
+    errors = table[:, 2]
     clear = savings > -stdtrit(runs - 1, _FALSE_ALARM / len(table)) * errors
     clear &= savings > _WORTHWHILE * savings[savings != 0].abs().nanmedian()
     if not clear.any():

@@ -14,7 +14,8 @@ from mtsinfer.decisions.surface.surfaces import Noise
 
 GROUP = 4
 # The radii of the two pairs within the unit ball.
-_OUTER, _INNER = (0.75, 1.0), (0.25, 0.65)
+_OUTER = (0.75, 1.0)
+_INNER = (0.25, 0.65)
 
 
 def group_offsets(groups: int, dim: int, rng: np.random.Generator) -> np.ndarray:
@@ -62,7 +63,8 @@ class Groups(NamedTuple):
 def run_groups(problem: Problem, points: np.ndarray, repeats: np.ndarray) -> Groups:
     """Run each group of ``points`` ``(n, 4, d)`` as often as ``repeats`` ``(n,)`` says."""
     values = problem.run(np.repeat(points, repeats, 0).swapaxes(0, 1)).swapaxes(0, 1)
-    worked, firsts = np.isfinite(values[..., 0]), np.cumsum(repeats) - repeats
+    worked = np.isfinite(values[..., 0])
+    firsts = np.cumsum(repeats) - repeats
 
     def total(rows: np.ndarray) -> np.ndarray:
         return np.add.reduceat(np.nan_to_num(rows.astype(float)), firsts)

@@ -7,19 +7,22 @@ import numpy as np
 from mtsinfer.decisions.space import Space
 from mtsinfer.decisions.surface.surfaces import Noise, Surface
 
-# The most that the size changes in a batch, and the power of the curvature that the shape takes on (1/2 is
-# all).
-SHRINK, _GROW, _SHAPE_RATE = 0.6, 1.25, 0.25
+# The most that the size changes in a batch.
+SHRINK = 0.6
+_GROW = 1.25
+# The power of the curvature that the shape takes on in a batch; 1/2 would be all of it.
+_SHAPE_RATE = 0.25
 # What a quadratic may leave unexplained, in variances of the noise for each dimension: little more than can
 # be told from noise. Smooth costs would bear more, as the higher terms correct their bias, but a kink's dip
 # would be missed.
 _TOLERATED = 2.5
 # On the move, a surface may err by this share of what a step gains.
 _ERROR_IN_GAIN = 0.25
-# As shares of its spread, the error that a surface may always have, which covers its own regularization, and
-# the most that it may have because another output is that noisy. An exact limit must not starve a noisy cost
+# The error that a surface may always have, as a share of its spread. It covers its own regularization.
+_NEGLIGIBLE = 1e-4
+# The most that it may have because another output is that noisy: an exact limit must not starve a noisy cost
 # of width.
-_NEGLIGIBLE, _BORROWED = 1e-4, 0.03
+_BORROWED = 0.03
 # A curvature below this share of the greatest counts as flat.
 _FLAT = 1e-6
 # Makes the shape answer to the direction of a bend about as strongly as to the curvature.

@@ -20,35 +20,44 @@ _ROUNDS = 5
 _MEASURING = 0.35
 # A round needs this many runs for each term of its quadratic.
 _RUNS_PER_TERM = 3
-# The draws of θ that get a decision, which bounds the fits' work, and those over which the saving is
-# averaged.
-_MOST_DRAWS, _REFERENCE_DRAWS = 1000, 4000
+# The draws of θ that get a decision, which bounds the fits' work.
+_MOST_DRAWS = 1000
+# Those over which the saving is averaged.
+_REFERENCE_DRAWS = 4000
 # With fewer draws for each, control variates add more noise than they remove.
 _DRAWS_PER_CONTROL = 8
 # Each draw's decision is the best of this many groups of points, in balls of these radii one after another.
-_CLOUD, _RADII = 4, (1.0, 0.5, 0.2)
+_CLOUD = 4
+_RADII = (1.0, 0.5, 0.2)
 # The ellipsoid grows where over this share of the decisions went to its rim, and shrinks otherwise.
-_AT_THE_RIM, _GROW, _SHRINK = 0.3, 1.5, 0.7
+_AT_THE_RIM = 0.3
+_GROW = 1.5
+_SHRINK = 0.7
 # A multiplier is sought between these powers of ten of the ratio of the cost's spread to the quantity's. At
 # an optimum their slopes balance, so a far larger one only means that this round cannot reach the limit.
-_DECADES, _BISECTIONS = (-4.0, 1.0), 14
+_DECADES = (-4.0, 1.0)
+_BISECTIONS = 14
 
 
 def value_of_information(
     problem: Problem, point: np.ndarray, axes: np.ndarray, runs: float
 ) -> tuple[float, float] | None:
     """The saving and its standard error, or None where ``runs`` are too few."""
-    space, rows = problem.space, int((1 - _MEASURING) * runs / _ROUNDS) // GROUP
+    space = problem.space
+    rows = int((1 - _MEASURING) * runs / _ROUNDS) // GROUP
     many = problem.cost.draw(_REFERENCE_DRAWS)
     assert many is not None
-    reference, count = _whitened(many.double().numpy(force=True)), min(rows, _MOST_DRAWS)
-    theta, scores = many[:count], reference[:count]
+    reference = _whitened(many.double().numpy(force=True))
+    count = min(rows, _MOST_DRAWS)
+    theta = many[:count]
+    scores = reference[:count]
     if scores.shape[1] == 0:
         return 0.0, 0.0
     dim = axes.shape[1] + scores.shape[1]
     if GROUP * rows < _RUNS_PER_TERM * (dim + 1) * (dim + 2) / 2:
         return None
-    own, prices = np.tile(point, (len(theta), 1)), []
+    own = np.tile(point, (len(theta), 1))
+    prices = []
     for _ in range(_ROUNDS):
         axes = span_whole_numbers(space, axes)[0]
         offsets = group_offsets(len(theta), axes.shape[1], problem.rng) @ axes.T
@@ -109,10 +118,13 @@ class _JointSurface:
     def __init__(self, points: np.ndarray, scores: np.ndarray, means: np.ndarray) -> None:
         self._scores = scores
         joint = self._joined(points).reshape(GROUP * len(points), -1)
-        self._centre, self._map = joint.mean(0), _whitening(joint)
+        self._centre = joint.mean(0)
+        self._map = _whitening(joint)
         self._terms = terms_for(self._map.shape[1], all_pairs=True)
-        z, worked = self._locate(points), np.isfinite(means[..., 0]) * 1.0
-        design, features = Design(self._terms, z, worked, worked), self._terms(z)
+        z = self._locate(points)
+        worked = np.isfinite(means[..., 0]) * 1.0
+        design = Design(self._terms, z, worked, worked)
+        features = self._terms(z)
         columns = []
         for output in np.moveaxis(means, -1, 0):
             noise = Noise(0.0, 0.0, np.inf)
@@ -150,7 +162,8 @@ def _penalized(predicted: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 def _multipliers(predicted: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """(1, λ), for the least λ at which each row's best of ``(n, K, q)`` meet the limits on average."""
-    prices, rows = np.eye(1 + len(limits))[0], np.arange(len(predicted))
+    prices = np.eye(1 + len(limits))[0]
+    rows = np.arange(len(predicted))
     spreads = predicted.std(1).mean(0)
 
     def exceeds(j: int, price: float) -> bool:

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
-# The shares of the bold and of the safe decision: of the chance of a false claim, and of the runs.
-_RISKS, _RUNS = (0.8, 0.2), (0.75, 0.25)
+# The bold and the safe decision's shares of the chance of a false claim...
+_RISKS = (0.8, 0.2)
+# ...and of the runs.
+_RUNS = (0.75, 0.25)
 # How many standard errors each should lie under its threshold: the bold one passes 84% of the time, the safe
 # 99%.
 _ASSURANCE = (1.0, 2.3)
@@ -59,7 +61,9 @@ def mean_and_bounds(values: np.ndarray, limit: float, risk: float) -> tuple[floa
     count = len(values)
     if count < 2:
         return np.nan, -np.inf, np.inf
-    mean, deviation, hits = float(values.mean()), float(values.std(ddof=1)), values.sum()
+    mean = float(values.mean())
+    deviation = float(values.std(ddof=1))
+    hits = values.sum()
     if is_event(values, limit):
         lower = betaincinv(hits, count - hits + 1, risk) if hits else 0.0
         return (
@@ -69,6 +73,7 @@ def mean_and_bounds(values: np.ndarray, limit: float, risk: float) -> tuple[floa
         )
     if np.ptp(values) == 0:
         return float(values[0]), float(values[0]), float(values[0])
-    t, stderr = float(stdtrit(count - 1, 1 - risk)), deviation / count**0.5
+    t = float(stdtrit(count - 1, 1 - risk))
+    stderr = deviation / count**0.5
     shift = float(np.mean(((values - mean) / deviation) ** 3)) * (2 * t**2 + 1) / (6 * count**0.5)
     return mean, mean - stderr * (t + max(0.0, -shift)), mean + stderr * (t + max(0.0, shift))

@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 from mtsinfer.decisions.surface.surfaces import Terms
 
 # Outputs are scaled to their spread and points to the unit ball, so these need no units.
-_DIFFERENCE, _SOLVER = 1e-6, {"maxiter": 25, "ftol": 1e-9}
+_DIFFERENCE = 1e-6
+_SOLVER = {"maxiter": 25, "ftol": 1e-9}
 # A solution may exceed a target by this share of that output's spread.
 TOLERANCE = 1e-4
 
@@ -42,7 +43,8 @@ class Model:
 
     def solve(self, targets: np.ndarray, radius: float) -> np.ndarray:
         """The z of least cost with the other outputs under ``targets``, or as near to them as can be."""
-        dim, scales = self.axes.shape[1], np.where(self.spreads > 0, self.spreads, np.inf)
+        dim = self.axes.shape[1]
+        scales = np.where(self.spreads > 0, self.spreads, np.inf)
         relative = self.coefficients / scales
         relative[0] = np.append(0.0, (self.coefficients[0, 1:] - targets) / scales[1:])
         nudges = _DIFFERENCE * np.concatenate([np.eye(dim), -np.eye(dim)])
@@ -57,9 +59,11 @@ class Model:
 
         reach = np.linalg.norm(self.axes, axis=1)
         sides = np.concatenate([self.axes, -self.axes])
-        room, reach = np.append(self.centre - self.room[0], self.room[1] - self.centre), np.tile(reach, 2)
+        room = np.append(self.centre - self.room[0], self.room[1] - self.centre)
+        reach = np.tile(reach, 2)
         near = (reach > 0) & (room < radius * reach)
-        sides, room = sides[near] / reach[near, None], room[near] / reach[near]
+        sides = sides[near] / reach[near, None]
+        room = room[near] / reach[near]
         inside = {
             "type": "ineq",
             "fun": lambda z: np.append(room + sides @ z, radius**2 - z @ z),

@@ -39,7 +39,8 @@ class Estimates(NamedTuple):
 
     def gaps(self, base: int) -> tuple[np.ndarray, np.ndarray]:
         """How much more each candidate costs than ``base``, and the standard error of that."""
-        costs, errors = self.means[:, 0], self.errors[:, 0]
+        costs = self.means[:, 0]
+        errors = self.errors[:, 0]
         gaps = costs - costs[base] if np.isfinite(costs[base]) else np.full(len(costs), np.nan)
         return gaps, np.linalg.norm(errors - errors[base], axis=-1)
 
@@ -52,7 +53,8 @@ class Race:
     """
 
     def __init__(self, problem: Problem, points: np.ndarray) -> None:
-        self._problem, self.points = problem, points
+        self._problem = problem
+        self.points = points
         self.values = np.empty((len(points), 0, 1 + len(problem.limits)))
         self._tried = np.zeros(len(points))
 
@@ -65,14 +67,16 @@ class Race:
             margins: a candidate stays while it may be best with the limits so many deviations lower.
             walk: whether the leaders' whole-number neighbours join after each round.
         """
-        alive, left = np.ones(len(self.points), bool), int(runs)
+        alive = np.ones(len(self.points), bool)
+        left = int(runs)
         for remaining in range(rounds * (1 + walk), 0, -1):
             count = min(max(FEWEST_RUNS, left // (remaining * alive.sum())), left // alive.sum())
             if count == 0:
                 break
             block = np.full((len(alive), count, self.values.shape[-1]), np.nan)
             block[alive] = self._problem.repeat(self.points[alive], count)
-            self.values, left = np.concatenate([self.values, block], 1), left - count * alive.sum()
+            self.values = np.concatenate([self.values, block], 1)
+            left = left - count * alive.sum()
             self._tried += alive * count
             if remaining == 1:
                 break
@@ -114,7 +118,8 @@ class Race:
                 least = np.sqrt(limit * (1 - limit))
                 added = np.zeros((*means.shape, len(means)))
                 added[:, j] = np.diag(np.sqrt((least**2 - deviations[:, j] ** 2).clip(0) / pairs[:, j]))
-                root, deviations[:, j] = np.concatenate([root, added], -1), deviations[:, j].clip(least)
+                root = np.concatenate([root, added], -1)
+                deviations[:, j] = deviations[:, j].clip(least)
         failed = 1 - counts / self._tried.clip(1)
         tolerated = failed.min() + _MORE_FAILURES + 2 * np.sqrt(failed * (1 - failed) / self._tried.clip(1))
         means[(failed > tolerated) | np.isnan(means).any(1)] = np.inf
@@ -125,7 +130,8 @@ class Race:
 
         With ``or_nearest``, the one nearest to the limits counts as best where none is under them.
         """
-        found, rng = self.estimates(), self._problem.rng
+        found = self.estimates()
+        rng = self._problem.rng
         freedom = (found.counts - 1).clip(1)
         widening = np.sqrt(freedom / rng.chisquare(freedom, (_DRAWS, len(freedom))))[..., None]
         normal = rng.standard_normal((_DRAWS, found.errors.shape[-1]))

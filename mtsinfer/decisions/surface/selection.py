@@ -46,7 +46,8 @@ def choose(problem: Problem, race: Race, trials: tuple[Trial, Trial], names: Seq
         if not reserves:
             return attempt(safe, Trial(first.runs + second.runs, first.risk + second.risk, 0.0))
         # The race may have flattered it.
-        bold, safe = safe, reserves[0]
+        bold = safe
+        safe = reserves[0]
     if not (choice := attempt(bold, first)).met:
         return attempt(safe, second)
     # A fixed sequence of tests that stops at its first failure adds no risk, so the spare runs can try one
@@ -58,7 +59,8 @@ def choose(problem: Problem, race: Race, trials: tuple[Trial, Trial], names: Seq
 
 def _by_safety(problem: Problem, found: Estimates, trial: Trial) -> list[int]:
     """The finalists that are nearly sure to pass, cheapest first; or else the likeliest, or the nearest."""
-    costs, chances = found.means[:, 0], _chance_of_passing(problem, found, trial)
+    costs = found.means[:, 0]
+    chances = _chance_of_passing(problem, found, trial)
     excess = np.where(np.isfinite(costs), excess_over(found.means[:, 1:], problem.limits), np.inf)
     order = np.lexsort((-chances, costs, -chances.clip(max=_SAFE), excess))
     return order[: max(1, (chances >= _SAFE).sum())].tolist()

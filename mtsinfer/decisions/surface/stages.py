@@ -140,7 +140,8 @@ def _short_list(problem: Problem, found: Findings, given: np.ndarray, runs: floa
 
 
 def _alternatives(problem: Problem, race: Race, roles: list[str], chosen: int) -> list[Alternative]:
-    found, chances = race.estimates(), race.chances()
+    found = race.estimates()
+    chances = race.chances()
     gaps, errors = found.gaps(chosen)
     if roles[chosen] == "rival":
         # The race has overturned the heats, so what was near the search's answer is now in another basin.

@@ -14,17 +14,19 @@ from scipy.sparse import csr_array
 
 # Up to these dimensions a surface has every product of two and of three coordinates. The cost of a fit grows
 # with the square of their number.
-ALL_PAIRS, _ALL_TRIPLES = 24, 6
+ALL_PAIRS = 24
+_ALL_TRIPLES = 6
 _EVIDENCE_UPDATES = 5
 # The slopes' prior variance is at least this share of the curvature's. A search sits at its last surface's
 # minimum, where the slopes look like zero, and a prior that learnt this would hold it there.
 _LEAST_SLOPE = 0.1
 # The terms above the second degree are fitted from this many points for each effective term below.
 _POINTS_PER_TERM = 2.0
-# Noise that differs from point to point can leave residuals this many times as large as expected. They count
-# as a misfit only where the surface's own sum of squares is this many times the noise's variance: a fainter
-# surface would vanish altogether in a smaller region.
-_UNEVEN_NOISE, _DISTINCT = 4.0, 200.0
+# Noise that differs from point to point can leave residuals this many times as large as expected.
+_UNEVEN_NOISE = 4.0
+# They count as a misfit only where the surface's own sum of squares is this many times the noise's variance:
+# a fainter surface would vanish altogether in a smaller region.
+_DISTINCT = 200.0
 # Keeps the equations solvable where the runs are exact, relative to the outputs' own variance.
 _TINY = 1e-13
 # The most that the shared noise may outweigh the rest, since the level has to come from somewhere.
@@ -48,7 +50,9 @@ class Terms:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """From ``(..., k)`` to ``(..., terms)``."""
         entries = np.empty((z.shape[-1] + 2, *z.T.shape[1:]))
-        entries[0], entries[1:-1], entries[-1] = 1, z.T, (z * z).sum(-1).T
+        entries[0] = 1
+        entries[1:-1] = z.T
+        entries[-1] = (z * z).sum(-1).T
         first, second, third = self.factors
         return (entries[first] * entries[second] * entries[third]).T
 
@@ -61,7 +65,8 @@ class Terms:
 
 @cache
 def terms_for(dim: int, all_pairs: bool = False) -> Terms:
-    axes, square = range(1, dim + 1), dim + 1
+    axes = range(1, dim + 1)
+    square = dim + 1
     crossed = list(itertools.combinations(axes, 2))
     low: list[list[tuple[int, ...]]] = [
         [(0, 0, 0)],
@@ -133,8 +138,11 @@ class Design:
     """
 
     def __init__(self, terms: Terms, z: np.ndarray, weights: np.ndarray, runs: np.ndarray) -> None:
-        self.terms, self.used = terms, weights * runs > 0
-        self.z, self.weights, self.mass = z[self.used], weights[self.used], (weights * runs)[self.used]
+        self.terms = terms
+        self.used = weights * runs > 0
+        self.z = z[self.used]
+        self.weights = weights[self.used]
+        self.mass = (weights * runs)[self.used]
         self.features = terms(self.z)
         sizes = self.used.sum(1)[self.used.any(1)]
         self._groups = np.repeat(np.arange(len(sizes)), sizes)
@@ -152,14 +160,17 @@ class Design:
 
 def fit_surface(design: Design, means: np.ndarray, noise: Noise) -> Surface:
     """Generalized least squares of the ``means`` ``(groups, points)``, with random group effects."""
-    terms, mass, dim = design.terms, design.mass, design.z.shape[1]
+    terms = design.terms
+    mass = design.mass
+    dim = design.z.shape[1]
     level = np.average(means[design.used], weights=mass)
     table = design.decorrelate(np.column_stack([design.features, means[design.used] - level]), noise)
     # Outputs that differ by rounding alone are constant.
     rounding = 4 * np.finfo(float).eps * abs(level) * np.sqrt(mass.sum())
     scale = max(float(np.linalg.norm(table[:, -1])), rounding) or 1.0
     table[:, -1] /= scale
-    own, points = noise.own / scale**2 + (rounding / scale) ** 2 / len(mass), float(design.weights.sum())
+    own = noise.own / scale**2 + (rounding / scale) ** 2 / len(mass)
+    points = float(design.weights.sum())
 
     gram = table.T @ table
     kinds = terms.kinds[: terms.quadratic]
@@ -196,12 +207,15 @@ def _moments(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _fit(table: np.ndarray, gram: np.ndarray, kinds: np.ndarray, points: float, noise: float) -> _Fit:
     """Ridge regression of the last column, whose length is at most 1, on the first ``len(kinds)``."""
-    size, counts = len(kinds), np.bincount(kinds)
-    normal, right = gram[:size, :size], gram[:size, -1]
+    size = len(kinds)
+    counts = np.bincount(kinds)
+    normal = gram[:size, :size]
+    right = gram[:size, -1]
     floor = max(noise, _TINY / points)
     # At first any one kind of term could explain everything, and the noise is what was measured.
     broad = 1 / np.maximum(np.bincount(kinds, normal.diagonal()), _TINY)
-    priors, variance = broad, max(floor, 0.01 / points)
+    priors = broad
+    variance = max(floor, 0.01 / points)
     for _ in range(_EVIDENCE_UPDATES):
         penalties = np.maximum(variance / priors[kinds], _TINY * normal.diagonal()) * (kinds > 0)
         inverse = np.linalg.inv(normal + np.diag(penalties))

@@ -24,7 +24,8 @@ def survey(
     problem: Problem, start: np.ndarray, runs: float, basins: int
 ) -> tuple[Pool, np.ndarray, np.ndarray]:
     """The runs, and up to ``basins`` points to search from, the best first, with the radius of each."""
-    space, first = problem.space, int((1 - _SECOND_LOOK) * runs)
+    space = problem.space
+    first = int((1 - _SECOND_LOOK) * runs)
     points = np.concatenate([start[None], space.cover(min(first, _MOST_POINTS) - 1, problem.rng)])
     points = points[distinct(points)]
     repeats = first // len(points)
@@ -52,7 +53,8 @@ def survey(
         second = Race(problem, points[candidates]).run(_SECOND_LOOK * runs, rounds=1)
         candidates = [candidates[index] for index in second.ranking()]
 
-    radii, chosen = distances[np.arange(len(points)), nearest[:, -1]], candidates[:1]
+    radii = distances[np.arange(len(points)), nearest[:, -1]]
+    chosen = candidates[:1]
     for index in candidates[1:]:
         if len(chosen) < basins and (distances[index, chosen] > radii[chosen]).all():
             chosen.append(index)

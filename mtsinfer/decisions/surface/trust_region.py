@@ -15,16 +15,23 @@ from mtsinfer.decisions.surface.ellipsoids import SHRINK, is_quiet, resize, span
 from mtsinfer.decisions.surface.local_model import TOLERANCE, Model
 from mtsinfer.decisions.surface.surfaces import Design, Noise, Surface, fit_surface, terms_for
 
-# A batch has this share of the runs to come plus this share of those made: about 70 batches, the early ones
-# small, as noise matters least while the cost is still falling fast.
-_FIRST_BATCH, _BATCH_GROWTH = 1 / 400, 0.04
+# A batch has this share of the runs to come...
+_FIRST_BATCH = 1 / 400
+# ...plus this share of those made. That gives about 70 batches, of which the early ones are small, as noise
+# matters least while the cost is still falling fast.
+_BATCH_GROWTH = 0.04
 # Beyond this many groups, and one for every few terms, further runs repeat the groups. That bounds a fit's
 # work.
-_ENOUGH_GROUPS, _TERMS_PER_GROUP = 10, 4
+_ENOUGH_GROUPS = 10
+_TERMS_PER_GROUP = 4
 # Ends a search whose runs are exact, and which therefore never needs large batches.
 _MOST_BATCHES = 250
-# Lengths in the ellipsoid's own measure: the longest step, and where old points count half and not at all.
-_LONGEST_STEP, _HALF_WEIGHT, _FORGOTTEN = 0.8, 1.2, 1.6
+# The longest step, in the ellipsoid's own measure.
+_LONGEST_STEP = 0.8
+# At this distance an old point counts half...
+_HALF_WEIGHT = 1.2
+# ...and at this one not at all.
+_FORGOTTEN = 1.6
 # The power with which they fade: steep, as a surface's error grows fast beyond the points that it was made
 # for.
 _FADING = 16
@@ -34,10 +41,13 @@ _COVERED = 0.9
 # either.
 _WITHIN_THE_POINTS = 2.0
 # The semi-axes' range, as shares of the region's width. The upper end is for one dimension and grows with √k.
-_SHORTEST_AXIS, _LONGEST_AXIS = 1e-9, 0.5
+_SHORTEST_AXIS = 1e-9
+_LONGEST_AXIS = 0.5
 # The outer pairs are about twice as wide as the inner ones. Where their differences have over this many times
-# the variance, narrower differences say more. The ratio is remembered over about three batches.
-_NOISY_RIM, _RIM_MEMORY = 6.0, 0.7
+# the variance, narrower differences say more.
+_NOISY_RIM = 6.0
+# That ratio is remembered over about three batches.
+_RIM_MEMORY = 0.7
 # The ellipsoid then shrinks by this factor, as it does beside a region of failures, whose edge no surface
 # fits.
 _GENTLE = 0.9
@@ -63,15 +73,21 @@ class LocalSearch:
         self, problem: Problem, pool: Pool, centre: np.ndarray, axes: np.ndarray, margin: float, budget: float
     ) -> None:
         """``margin`` is how many deviations of a run to stay under a limit; ``budget`` sets the batches."""
-        self._problem, self._pool, self._margin, self._budget = problem, pool, margin, budget
+        self._problem = problem
+        self._pool = pool
+        self._margin = margin
+        self._budget = budget
         self.centre = centre
         self.model: Model | None = None
         self.trail: list[tuple[np.ndarray, float, bool]] = []
-        self._dim, self._terms = axes.shape[1], terms_for(axes.shape[1])
+        self._dim = axes.shape[1]
+        self._terms = terms_for(axes.shape[1])
         self._longest = min(_LONGEST_STEP, _WITHIN_THE_POINTS / self._dim**0.5)
         self._moving = np.abs(axes).sum(1) > 0
         self.axes = self.reach = self._bounded(axes)[0]
-        self._spent, self._quiet, self._rim = 0, False, np.zeros(2)
+        self._spent = 0
+        self._quiet = False
+        self._rim = np.zeros(2)
         self._targets = problem.limits
 
     @staticmethod
@@ -86,16 +102,19 @@ class LocalSearch:
     @property
     def slack(self) -> np.ndarray:
         """By how much the centre may exceed each limit through the errors of a surface that meets it."""
-        limits, model = self._problem.limits, self.model
+        limits = self._problem.limits
+        model = self.model
         if model is None:
             return np.zeros_like(limits)
         own = slice(1, 1 + len(limits))
-        spreads, predicted = model.spreads[own], model(model.locate(self.centre))[own]
+        spreads = model.spreads[own]
+        predicted = model(model.locate(self.centre))[own]
         return np.where(predicted <= limits + TOLERANCE * spreads, spreads / 2, 0.0)
 
     def advance(self, runs: float) -> None:
         """Take as many steps as ``runs`` pay for."""
-        end, least = self._spent + int(runs), self.least_batch(self._dim)
+        end = self._spent + int(runs)
+        least = self.least_batch(self._dim)
         # Shorter steps call for more of them.
         pace = self._longest / _LONGEST_STEP
         while not self.converged and (left := end - self._spent) >= 2 * GROUP:
@@ -106,7 +125,8 @@ class LocalSearch:
         """The centre, or the best point that stays ``margin`` deviations and errors under the limits."""
         if margin is None or self.model is None:
             return self._problem.space.snap(self.centre)
-        model, limits = self.model, len(self._problem.limits)
+        model = self.model
+        limits = len(self._problem.limits)
         # Even an exact surface must stay under its limit by more than the solver's tolerance.
         unit = model.deviations + (model.errors + TOLERANCE * model.spreads) / self._margin
         targets = np.append(self._problem.limits - margin * unit[1 : 1 + limits], self._targets[limits:])
@@ -121,7 +141,8 @@ class LocalSearch:
         return self._problem.space.snap(earlier[distances > self._longest / 2])
 
     def _sample(self, runs: int) -> Groups:
-        rows, most = runs // GROUP, max(_ENOUGH_GROUPS, self._dim, self._terms.quadratic // _TERMS_PER_GROUP)
+        rows = runs // GROUP
+        most = max(_ENOUGH_GROUPS, self._dim, self._terms.quadratic // _TERMS_PER_GROUP)
         if self._quiet:
             repeats = 1 + (np.arange(min(2 * most, rows - 1)) == 0)
         else:
@@ -145,7 +166,8 @@ class LocalSearch:
         self._targets = self._problem.limits - self._margin * deviations[1:]
         if dead := self._dead_surface(groups, z, weights):
             surfaces.append(dead)
-            self._targets, deviations = np.append(self._targets, _MOST_DEAD), np.append(deviations, 0.0)
+            self._targets = np.append(self._targets, _MOST_DEAD)
+            deviations = np.append(deviations, 0.0)
         self.model = model = Model(
             self.centre,
             self.axes,
@@ -168,7 +190,8 @@ class LocalSearch:
 
     def _nearby(self, batch: Groups) -> tuple[Groups, np.ndarray, np.ndarray]:
         """The groups with a point near the ellipsoid, and their points' z and weights."""
-        groups, inverse = self._pool.groups, np.linalg.pinv(self.axes).T
+        groups = self._pool.groups
+        inverse = np.linalg.pinv(self.axes).T
         offsets = groups.points - self.centre
         z = offsets @ inverse
         newest = np.linalg.norm((batch.points - self.centre) @ inverse, axis=-1)
@@ -180,7 +203,8 @@ class LocalSearch:
 
     def _dead_surface(self, groups: Groups, z: np.ndarray, weights: np.ndarray) -> Surface | None:
         """The share of points at which every run fails, where it is more than chance failures explain."""
-        dead, living = groups.successes == 0, groups.successes > 0
+        dead = groups.successes == 0
+        living = groups.successes > 0
         if not (weights * dead).any():
             return None
         # At a point with one success, the other runs fail by chance.
@@ -206,7 +230,8 @@ class LocalSearch:
     def _reshape(
         self, model: Model, surfaces: list[Surface], noises: list[Noise], step: np.ndarray, batch: Groups
     ) -> None:
-        before, after = model(np.zeros_like(step)), model(step)
+        before = model(np.zeros_like(step))
+        after = model(step)
         near = np.append(True, after[1:] > self._targets - _NEAR * model.spreads[1:])
         matters = near & (model.spreads > 0)
         outputs = np.flatnonzero(matters[: len(noises)]).tolist()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mtsinfer.approximation.newton import inverse, positive
 from mtsinfer.differentiable.estimators.batch import Sample
+from mtsinfer.differentiable.estimators.precision import TINY
 
 # The most that a summed score may move when the bins are refined, in its own standard deviations.
 _TOLERANCE = 3e-3
@@ -14,6 +15,13 @@ _TOLERANCE = 3e-3
 _FEW_OBSERVATIONS = 400
 # Where each observation is costly, these numbers of bins are tried as well.
 _COARSE_BINS = (6, 12, 24)
+# A bin becomes two points, so it saves work only from this many observations a bin.
+_WORTH_BINNING = 3
+# The bins are refined from this number, by the next factor at a time.
+_FIRST_BINS = 32
+_REFINEMENT = 3
+# An outlier counts as no more interquartile ranges away than this, or it would take up all the bins.
+_FARTHEST = 1e6
 
 
 def condensed(sample: Sample, bins: int) -> Sample:
@@ -24,18 +32,21 @@ def condensed(sample: Sample, bins: int) -> Sample:
     thinned instead.
     """
     total = len(sample)
-    if total <= 3 * bins:
+    if total <= _WORTH_BINNING * bins:
         return sample
     if sample.context is not None:
-        kept = sample[torch.randperm(total, generator=torch.Generator().manual_seed(0))[: 3 * bins]]
+        kept = sample[
+            torch.randperm(total, generator=torch.Generator().manual_seed(0))[: _WORTH_BINNING * bins]
+        ]
         return Sample(kept.values, kept.weights * total / len(kept), kept.context)
     values = sample.values[0].sort().values
     ranks = torch.special.ndtri((torch.arange(total).to(values) + 0.5) / total)
-    spread = (values[3 * total // 4] - values[total // 4]).clamp(min=1e-300)
+    spread = (values[3 * total // 4] - values[total // 4]).clamp(min=TINY)
     # A bin is narrow both in rank and in value, so that none spans a gap between clusters.
-    place = ranks + ((values - values[total // 2]) / spread).clamp(-1e6, 1e6).asinh()
+    place = ranks + ((values - values[total // 2]) / spread).clamp(-_FARTHEST, _FARTHEST).asinh()
     labels = ((place - place[0]) / (place[-1] - place[0]) * bins).long()
-    labels[:2], labels[-2:] = torch.tensor([-2, -1]), bins + torch.tensor([1, 2])
+    labels[:2] = torch.tensor([-2, -1])
+    labels[-2:] = bins + torch.tensor([1, 2])
     _, member, counts = labels.unique_consecutive(return_inverse=True, return_counts=True)
 
     def mean(terms: Tensor) -> Tensor:
@@ -60,7 +71,7 @@ def condensed_enough(sample: Sample, scores: Callable[[Sample], Tensor], costly:
     if sample.context is not None:
         return sample
     fine = sample if len(sample) <= _FEW_OBSERVATIONS else _refined(sample, scores)
-    if not costly or len(sample) <= 3 * _COARSE_BINS[0]:
+    if not costly or len(sample) <= _WORTH_BINNING * _COARSE_BINS[0]:
         return fine
     each = scores(fine)
     total = fine.weights @ each
@@ -77,11 +88,14 @@ def condensed_enough(sample: Sample, scores: Callable[[Sample], Tensor], costly:
 
 def _refined(sample: Sample, scores: Callable[[Sample], Tensor]) -> Sample:
     """Refine the bins until the summed scores stop changing."""
-    bins, previous = 32, None
+    bins = _FIRST_BINS
+    previous = None
     while (points := condensed(sample, bins)) is not sample:
         each = scores(points)
-        total, sd = points.weights @ each, (points.weights @ each.square()).sqrt()
+        total = points.weights @ each
+        sd = (points.weights @ each.square()).sqrt()
         if previous is not None and ((total - previous).abs() <= _TOLERANCE * sd).all():
             return points
-        bins, previous = 3 * bins, total
+        bins = _REFINEMENT * bins
+        previous = total
     return sample

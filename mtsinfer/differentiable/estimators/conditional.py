@@ -15,6 +15,13 @@ from mtsinfer.differentiable.estimators.roots import find_roots
 _ROOT_COST = 8
 # Costs are stated for up to this many latents. Where each evaluation touches more, they grow in proportion.
 _FEW_LATENTS = 4
+# Below this logarithm, exp is slow and gives next to nothing.
+_LEAST_LOG_TERM = -700
+# Beyond these two, the square of a term would underflow and that of a root overflow.
+_LEAST_TERM = 1e-150
+_LARGEST_ROOT = 1e150
+# A Newton step from a true root is shorter than this share of the pivot's spread.
+_LONGEST_POLISH = 1e-2
 
 
 class Conditional:
@@ -23,7 +30,8 @@ class Conditional:
     name = "conditional"
 
     def __init__(self, model: CheckedModel, pivot: Pivot) -> None:
-        self.model, self.pivot = model, pivot
+        self.model = model
+        self.pivot = pivot
         # With no other latent to average over, one evaluation is the density itself.
         self.exact = model.size == 1
         # A closed form for one latent evaluates the others once for all observations.
@@ -55,12 +63,14 @@ class Conditional:
         """The batch from one net of draws, and if ``centred`` the rest's mean score ``(P, d)``."""
         plain = (self.pivot.index,) if isinstance(self.pivot, Coordinate) else ()
         x, log_weight = self.model.draw(theta, 1 if self.exact else count, shared, plain)
-        log_weight, score = log_weight.expand(x.shape[:2]), theta.new_zeros(len(theta), 0)
+        log_weight = log_weight.expand(x.shape[:2])
+        score = theta.new_zeros(len(theta), 0)
         if centred:
             log_rest, score = marginals.with_score(self.model, self.pivot, x, theta, log_weight.exp() / count)
         else:
             log_rest = marginals.log_rest(self.model, self.pivot, x.unbind(-1), theta[:, None])
-        columns, offset = x[:, None].unbind(-1), (log_weight - log_rest)[:, None]
+        columns = x[:, None].unbind(-1)
+        offset = (log_weight - log_rest)[:, None]
         chunks = sample.chunks(x.shape[0] * x.shape[1] * self.breadth)
         batches = [self.average(columns, offset, theta, chunk, gradient) for chunk in chunks]
         return Batch.joined(batches), score
@@ -78,8 +88,8 @@ class Conditional:
                 log_terms, valid = self._log_terms(x, leaf, sample)
             logs = finite_or_lowest(log_terms.detach() + offset).where(valid, -torch.inf)
             log_scale = logs.amax(-1)
-            terms = (logs - log_scale.nan_to_num(neginf=0.0)[..., None]).clamp(min=-700).exp()
-            terms = terms.where(terms > 1e-150, 0.0) / logs.shape[-1]
+            terms = (logs - log_scale.nan_to_num(neginf=0.0)[..., None]).clamp(min=_LEAST_LOG_TERM).exp()
+            terms = terms.where(terms > _LEAST_TERM, 0.0) / logs.shape[-1]
             slopes = (
                 derivative(log_terms, leaf, terms) if gradient else leaf.new_zeros(*log_scale.shape, 1, 0)
             )
@@ -91,13 +101,15 @@ class Conditional:
 
     def _log_terms(self, x: Columns, theta: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
         """log f(x*, the rest) / |∂g/∂x| ``(P, T, N)``, differentiable in θ, and where a root exists."""
-        pivot, y = self.pivot, sample.values[..., None]
+        pivot = self.pivot
+        y = sample.values[..., None]
         context = None if sample.context is None else sample.context[:, :, None]
         solve = self._closed_form if self.pivot.affine else self._root
         root, slope = solve(x, theta, y, context)
         with self.model.guarded():
-            latent, solved = self.model.latent(theta), pivot.placed(x, root)
-            valid = latent.contains(solved) & (root.abs() < 1e150)
+            latent = self.model.latent(theta)
+            solved = pivot.placed(x, root)
+            valid = latent.contains(solved) & (root.abs() < _LARGEST_ROOT)
             if not valid.all():
                 solved = pivot.placed(x, root.where(valid, pivot.own(x)))
             log_density = latent.log_prob(solved) + pivot.log_jacobian(solved)
@@ -123,7 +135,9 @@ class Conditional:
         value, slope = self._value_and_slope(x, start.detach(), theta, context, keep=False)
         step = (y - value) / slope
         # A long step means that the output jumps over y.
-        found &= step.abs() <= 1e-2 * (self.pivot.at(position + 0.5) - self.pivot.at(position - 0.5))
+        found &= step.abs() <= _LONGEST_POLISH * (
+            self.pivot.at(position + 0.5) - self.pivot.at(position - 0.5)
+        )
         root = start + step.where(found, 0.0)
         slope = self._value_and_slope(x, root, theta, context, keep=theta.requires_grad)[1]
         return root.where(found, torch.nan), slope
@@ -139,14 +153,16 @@ class Conditional:
     @torch.no_grad()
     def _positions(self, x: Columns, theta: Tensor, y: Tensor, context: Tensor | None) -> Tensor:
         shape = torch.broadcast_shapes(x[0].shape, y.shape)
-        targets, columns = y.expand(shape).flatten(), [column.flatten() for column in x]
+        targets = y.expand(shape).flatten()
+        columns = [column.flatten() for column in x]
         draws = torch.arange(x[0].numel()).reshape(x[0].shape).expand(shape).flatten()
         # θ and the context are the same for all draws of one observation.
         thetas = theta[:, :, 0].expand(*shape[:2], -1).flatten(0, 1)
         contexts = None if context is None else context[:, :, 0].expand(*shape[:2], -1).flatten(0, 1)
 
         def residual(position: Tensor, which: Tensor) -> Tensor:
-            row, draw = which // shape[-1], draws.index_select(0, which)
+            row = which // shape[-1]
+            draw = draws.index_select(0, which)
             point = self.pivot.placed(
                 [column.index_select(0, draw) for column in columns], self.pivot.at(position)
             )

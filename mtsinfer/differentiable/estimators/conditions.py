@@ -14,42 +14,66 @@ from mtsinfer.differentiable.estimators.glr import Glr
 from mtsinfer.differentiable.estimators.marginals import log_rest
 from mtsinfer.differentiable.estimators.model import CheckedModel
 from mtsinfer.differentiable.estimators.pivot import Combination, Coordinate, grid
-from mtsinfer.differentiable.estimators.precision import finite_or_lowest
+from mtsinfer.differentiable.estimators.precision import HALFWAY, finite_or_lowest
 
 _Kind = TypeVar("_Kind", Coordinate, Combination)
 
-# The survey's grid reaches far past any draw. So many points from its middle lies about one sd.
-_SURVEY_POINTS, _SURVEY_EXTENT, _POINTS_PER_SD = 129, 30.0, 14
-# Relative differences of outputs that rounding explains: between neighbours, and from a straight line.
-_ROUNDING, _LINE_ROUNDING = 1e-13, 1e-14
-# The probability on which the output may turn back, or be flat, as a saturating one is far out.
-_TURNING_MASS, _FLAT_MASS = 1e-9, 1e-4
+# The survey's grid, which reaches far past any draw.
+_SURVEY_POINTS = 129
+_SURVEY_EXTENT = 30.0
+# So many points from its middle lies about one sd.
+_POINTS_PER_SD = 14
+# The relative difference that rounding explains between neighbouring outputs...
+_ROUNDING = 1e-13
+# ...and from a straight line.
+_LINE_ROUNDING = 1e-14
+# The probability on which the output may turn back...
+_TURNING_MASS = 1e-9
+# ...or be flat, as a saturating one is far out.
+_FLAT_MASS = 1e-4
 # An output is affine if its slope is constant to this share, so that the closed form is as good as a root.
 _CURVING = 1e-9
 
-# A path in θ changes a typical log density by about this. Where θ has next to no effect, it is at most so
-# many times half the size of θ.
-_PATH_CHANGE, _LONGEST_PATH = 0.1, 20
-# Over this share of a path a correct gradient explains the change of the density, up to the relative and the
-# absolute slack. A kink may spoil that for a share of the pairs.
-_SHORT_PATH, _RELATIVE_SLACK, _ABSOLUTE_SLACK, _KINKED_SHARE = 1e-3, 0.02, 1e-7, 0.1
+# A path in θ changes a typical log density by about this.
+_PATH_CHANGE = 0.1
+# Where θ has next to no effect, it is at most so many times half the size of θ.
+_LONGEST_PATH = 20
+# Over this share of a path, a correct gradient explains the change of the density...
+_SHORT_PATH = 1e-3
+# ...up to this share of that change...
+_RELATIVE_SLACK = 0.02
+# ...plus this share of the density's peak.
+_ABSOLUTE_SLACK = 1e-7
+# A kink may spoil that for this share of the pairs.
+_KINKED_SHARE = 0.1
 # A path in θ is cut into sections, and the worst is cut again: 8⁷ times finer, a kink is gone.
-_SECTIONS, _ZOOMS = 8, 7
-# Only so many of the worst paths are magnified. A jump below this share of the density's peak is harmless.
-_ZOOMED_PATHS, _HARMLESS_JUMP = 32, 1e-3
+_SECTIONS = 8
+_ZOOMS = 7
+# Only so many of the worst paths are magnified.
+_ZOOMED_PATHS = 32
+# A jump below this share of the density's peak is harmless.
+_HARMLESS_JUMP = 1e-3
 
 # A quadrature must agree with a finer one to this in its logarithm: a thousandth of a draw's weight.
 _QUADRATURE_ERROR = 1e-3
-# GLR's weights are integrated on a grid that reaches into a Cauchy's tails. The trapezoid rule on it errs by
-# less than the share that follows, and a boundary term by more.
-_BOUNDARY_POINTS, _BOUNDARY_EXTENT, _BOUNDARY_SHARE = 801, 1e4, 0.02
+# GLR's weights are integrated on a grid that reaches into a Cauchy's tails.
+_BOUNDARY_POINTS = 801
+_BOUNDARY_EXTENT = 1e4
+# The trapezoid rule on it errs by less than this share, and a boundary term by more.
+_BOUNDARY_SHARE = 0.02
 
-# Independent groups give the standard error of the density's integral over bins between two quantiles. The
-# tails are left out, since their bins would be too wide to integrate.
-_GROUPS, _BINS, _QUANTILES = 32, 16, (0.04, 0.96)
-# A right model must hardly ever be refused: an integral may be off by so many standard errors, plus this much
-# probability, plus the probability of so many outputs.
-_STANDARD_ERRORS, _PROBABILITY_SLACK, _OUTPUTS_SLACK = 5, 0.01, 4
+# So many independent groups give the standard error of the density's integral...
+_GROUPS = 32
+# ...over so many bins...
+_BINS = 16
+# ...between these quantiles. The tails are left out, since their bins would be too wide to integrate.
+_QUANTILES = (0.04, 0.96)
+# A right model must hardly ever be refused: an integral may be off by so many standard errors...
+_STANDARD_ERRORS = 5
+# ...plus this much probability...
+_PROBABILITY_SLACK = 0.01
+# ...plus the probability of so many outputs.
+_OUTPUTS_SLACK = 4
 
 
 def survey(
@@ -66,14 +90,17 @@ def survey(
     mass = finite_or_lowest(model.log_prob(line, thetas[:, None]) + pivot.log_jacobian(line) + lengths.log())
     mass = mass.softmax(-1).nan_to_num(0.0)
     mass = torch.minimum(mass[:, 1:], mass[:, :-1])
-    rises, rounding = outputs.diff(), _ROUNDING * (outputs[:, 1:].abs() + outputs[:, :-1].abs())
-    rising, falling = (mass * (rises > rounding)).sum(-1), (mass * (rises < -rounding)).sum(-1)
+    rises = outputs.diff()
+    rounding = _ROUNDING * (outputs[:, 1:].abs() + outputs[:, :-1].abs())
+    rising = (mass * (rises > rounding)).sum(-1)
+    falling = (mass * (rises < -rounding)).sum(-1)
     if torch.minimum(rising, falling).max() > _TURNING_MASS:
         return "the output is not monotone in it, so that its derivative vanishes somewhere"
     if (mass * ~(rises.abs() > 0)).sum(-1).mean() > _FLAT_MASS:
         return "the output's derivative in it vanishes, or is undefined, over a whole range"
     centre = _SURVEY_POINTS // 2
-    middle, offsets = outputs[:, centre, None], points - points[centre]
+    middle = outputs[:, centre, None]
+    offsets = points - points[centre]
     slope = rises[:, centre, None] / offsets[centre + 1]
     slack = (_CURVING * slope.abs() + _LINE_ROUNDING * middle.abs() / offsets[centre + 1]) * offsets.abs()
     affine = bool(
@@ -104,7 +131,8 @@ def gradient_fault(
     )
     radius = (_PATH_CHANGE / typical).where(typical > 0, widest).minimum(_LONGEST_PATH * widest)
     move = radius * (2 * torch.rand_like(here) - 1).sign() * (0.5 + torch.rand_like(here) / 2)
-    start, end = inside(box, theta, -move, 0.5), inside(box, theta, move, 0.5)
+    start = inside(box, theta, -move, HALFWAY)
+    end = inside(box, theta, move, HALFWAY)
     x, y = simulate(start)
 
     gap, change, _ = _gaps(estimator, x, y, context, torch.stack([start, start.lerp(end, _SHORT_PATH)], 1))
@@ -113,7 +141,8 @@ def gradient_fault(
             "automatic differentiation disagrees with finite differences in theta, "
             "as it does after detach, item, torch.tensor, NumPy or rounding"
         )
-    shares, scale = torch.linspace(0, 1, _SECTIONS + 1).to(theta)[:, None], None
+    shares = torch.linspace(0, 1, _SECTIONS + 1).to(theta)[:, None]
+    scale = None
     for _ in range(_ZOOMS):
         path = start[:, None].lerp(end[:, None], shares)
         gap, _, scale = _gaps(estimator, x, y, context, path, scale)
@@ -121,8 +150,12 @@ def gradient_fault(
         if worst.max() < _HARMLESS_JUMP:
             return None
         kept = worst.topk(min(_ZOOMED_PATHS, len(worst))).indices
-        start, end = path[kept, section[kept]], path[kept, section[kept] + 1]
-        x, y, scale, context = x[kept], y[kept], scale[kept], None if context is None else context[kept]
+        start = path[kept, section[kept]]
+        end = path[kept, section[kept] + 1]
+        x = x[kept]
+        y = y[kept]
+        scale = scale[kept]
+        context = None if context is None else context[kept]
     return (
         "the density given the other latents jumps or has a pole that moves with theta (the boundary of a "
         "bounded latent, a threshold in the output or a vanishing derivative), "
@@ -132,7 +165,8 @@ def gradient_fault(
 
 def marginal_fault(estimator: Conditional, x: Tensor, theta: Tensor) -> str | None:
     """Check the quadrature over the pivot, where one is needed, against a finer one."""
-    model, pivot = estimator.model, estimator.pivot
+    model = estimator.model
+    pivot = estimator.pivot
     coarse, fine = (log_rest(model, pivot, x.unbind(-1), theta, finer) for finer in (False, True))
     if (coarse - fine).abs().max() < _QUADRATURE_ERROR:
         return None
@@ -164,12 +198,15 @@ def distribution_fault(
     estimator: Conditional, theta: Tensor, context: Tensor | None, count: int
 ) -> str | None:
     """Compare the estimated density's integrals with the frequencies of ``count`` simulated outputs."""
-    model, groups, bins = estimator.model, _GROUPS, _BINS
+    model = estimator.model
+    groups = _GROUPS
+    bins = _BINS
     outputs = model.output(model.sample(theta[None], count)[0].unbind(-1), theta[None], context).sort().values
     if not outputs.isfinite().all():
         return "some simulated outputs are not finite"
     places = (count * torch.linspace(*_QUANTILES, bins + 1)).long()
-    edges, frequencies = outputs[places], (places[1:] - places[0]).to(theta) / count
+    edges = outputs[places]
+    frequencies = (places[1:] - places[0]).to(theta) / count
     shares = (torch.arange(2).to(theta) + torch.rand(groups, bins, 1).to(theta)) / 2
     nodes = (edges[:-1, None] + edges.diff()[:, None] * shares).flatten(1)
     sample = Sample.of(nodes, None if context is None else context.expand(2 * bins, -1))
@@ -187,7 +224,8 @@ def _along(
 ) -> tuple[Tensor, Tensor]:
     """log G₂ ``(N, S)`` and its gradient ``(N, S, d)`` for N pairs, each at its own S values of θ."""
     pairs, steps, _ = path.shape
-    x, y = x.repeat_interleave(steps, 0), y.repeat_interleave(steps)
+    x = x.repeat_interleave(steps, 0)
+    y = y.repeat_interleave(steps)
     sample = Sample.of(y[:, None], None if context is None else context.repeat_interleave(steps, 0)[:, None])
     batch = estimator.average(x[:, None, None].unbind(-1), y.new_zeros(()), path.flatten(0, 1), sample)
     return batch.log_density.reshape(pairs, steps), batch.ratio.reshape(pairs, steps, -1)

@@ -15,6 +15,11 @@ from mtsinfer.differentiable.estimators.model import CheckedModel
 from mtsinfer.differentiable.estimators.pivot import Pivot
 from mtsinfer.differentiable.estimators.precision import derivative
 
+# A draw's weights, with their second derivatives, cost about as much as this many closed forms.
+_WEIGHTS_COST = 8
+# The outputs' median only chooses the less noisy side, so a few draws find it well enough.
+_MEDIAN_DRAWS = 5
+
 
 class Weights(NamedTuple):
     """For each draw: g, and w₁ with w₂ after it ``(..., d + 1)``.
@@ -38,21 +43,24 @@ class Glr:
     exact = False
 
     def __init__(self, model: CheckedModel, pivot: Pivot, reduce_variance: bool = True) -> None:
-        self.model, self.pivot, self.reduce_variance = model, pivot, reduce_variance
+        self.model = model
+        self.pivot = pivot
+        self.reduce_variance = reduce_variance
 
     def work(self, sample: Sample) -> int:
         """What one draw costs, in evaluations of a closed form."""
-        return 8 * (1 if sample.context is None else len(sample))
+        return _WEIGHTS_COST * (1 if sample.context is None else len(sample))
 
     def batch(self, theta: Tensor, sample: Sample, count: int) -> Batch:
         """Average over ``count`` draws for each θ ``(P, d)``."""
         if self.reduce_variance:
             x, log_weight = self.model.draw(theta, count, shared=False)
         else:
-            x, log_weight = self.model.sample(theta, count), theta.new_zeros(())
+            x = self.model.sample(theta, count)
+            log_weight = theta.new_zeros(())
         share = (log_weight.exp() / count).expand(x.shape[:2])[:, None, :, None]
         # The side is chosen by a draw of its own: one that looked at the batch would bias it.
-        middle = self.model.sample(theta, 5)[:, None].unbind(-1) if self.reduce_variance else None
+        middle = self.model.sample(theta, _MEDIAN_DRAWS)[:, None].unbind(-1) if self.reduce_variance else None
         chunks = [sample] if sample.context is None else sample.chunks(len(theta) * count)
         columns = x[:, None].unbind(-1)
         return Batch.joined([self._sums(columns, share, middle, theta, chunk) for chunk in chunks])
@@ -67,7 +75,8 @@ class Glr:
             x = self.pivot.placed(x, pivot)
             output = self.model.output(x, theta, context)
             log_f = self.model.log_prob(x, theta) + self.pivot.log_jacobian(x)
-            slope, log_f_slope = derivative(output, pivot, keep=True), derivative(log_f, pivot, keep=True)
+            slope = derivative(output, pivot, keep=True)
+            log_f_slope = derivative(log_f, pivot, keep=True)
 
             def adjoint(weight: Tensor, keep: bool = False) -> Tensor:
                 return derivative(weight / slope, pivot, keep=keep) + weight / slope * log_f_slope

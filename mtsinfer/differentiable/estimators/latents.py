@@ -82,7 +82,8 @@ class Joint:
         return MultivariateNormal(joint.loc[..., rest], scale_tril=factor).log_prob(stacked(x)[..., rest])
 
     def contains(self, x: Columns) -> Tensor:
-        support, points = _support(self.distribution), stacked(x)
+        support = _support(self.distribution)
+        points = stacked(x)
         inside = points.isfinite() if support is None else support.check(points)
         return inside.all(-1) if inside.ndim == points.ndim else inside
 
@@ -102,7 +103,9 @@ class RowWise:
     """A batch of latents, from a function ``single`` that takes only one θ at a time."""
 
     def __init__(self, single: Callable[[Tensor], Factored | Joint], theta: Tensor, size: int) -> None:
-        self._single, self._theta, self.size = single, theta, size
+        self._single = single
+        self._theta = theta
+        self.size = size
         self._rows = theta.reshape(-1, theta.shape[-1])
 
     def log_prob(self, x: Columns, without: int | None = None) -> Tensor:
@@ -163,7 +166,8 @@ class _Coordinate:
     event_shape = torch.Size()
 
     def __init__(self, base: Distribution, index: int) -> None:
-        self._base, self._index = base, index
+        self._base = base
+        self._index = index
         self.batch_shape = base.batch_shape[:-1]
         lower, upper = _bounds(_support(base), index)
         self.support = constraints.interval(lower, upper)

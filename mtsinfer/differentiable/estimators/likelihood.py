@@ -25,7 +25,9 @@ class SimulatedLikelihood:
     """Σ log G₂ at θ ``(P, d)``, from the same ``count`` draws at every call."""
 
     def __init__(self, estimator: Conditional, sample: Sample, count: int) -> None:
-        self._estimator, self._sample, self._count = estimator, sample, count
+        self._estimator = estimator
+        self._sample = sample
+        self._count = count
         self._seed = int(torch.randint(2**62, ()))
 
     def value(self, theta: Tensor) -> Tensor:
@@ -53,12 +55,15 @@ class RoughLikelihood:
     """
 
     def __init__(self, model: CheckedModel, sample: Sample, count: int) -> None:
-        self._model, self._sample, self._count = model, sample, count
+        self._model = model
+        self._sample = sample
+        self._count = count
         self._seed = int(torch.randint(2**62, ()))
 
     @torch.no_grad()
     def value(self, theta: Tensor) -> Tensor:
-        model, sample = self._model, self._sample
+        model = self._model
+        sample = self._sample
         with _replaying(self._seed):
             x, _ = model.draw(theta, self._count, shared=True, plain=tuple(range(model.size)))
         context = None if sample.context is None else sample.context[:, :, None]

@@ -11,9 +11,12 @@ from mtsinfer.differentiable.estimators.model import CheckedModel
 from mtsinfer.differentiable.estimators.pivot import Coordinate, Pivot, grid
 from mtsinfer.differentiable.estimators.precision import derivative, finite_or_lowest
 
-# A quadrature's nodes, and how many positions out they reach. A combination needs fewer than a coordinate,
-# since its nodes are centred on the draw. The fine one checks both.
-_COORDINATE, _COMBINATION, _FINE = (161, 1e3), (65, 1e2), (400, 1e3)
+# A quadrature's nodes, and how many positions out they reach.
+_COORDINATE = (161, 1e3)
+# A combination needs fewer, since its nodes are centred on the draw.
+_COMBINATION = (65, 1e2)
+# This one checks both.
+_FINE = (400, 1e3)
 # So many pairs of a draw and a node are worked on at once, which bounds the memory.
 _PAIRS = 2**15
 # A node with less than this share of an integral is left out of its gradient, where it might overflow.
@@ -35,11 +38,14 @@ def with_score(
     model: CheckedModel, pivot: Pivot, x: Tensor, theta: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
     """:func:`log_rest` at draws ``(P, N, n)``, and the weighted sum of its gradients in θ ``(P, d)``."""
-    integrals, score, leaf = [], torch.zeros_like(theta), theta.detach().clone().requires_grad_()
+    integrals = []
+    score = torch.zeros_like(theta)
+    leaf = theta.detach().clone().requires_grad_()
     for which, line, logs in _quadrature(model, pivot, x.unbind(-1), theta[:, None], fine=False):
         integrals.append(logs.logsumexp(-1))
         shares = logs.softmax(-1).nan_to_num(0.0)
-        counted, draws = shares > _NEGLIGIBLE, x[:, which, None].unbind(-1)
+        counted = shares > _NEGLIGIBLE
+        draws = x[:, which, None].unbind(-1)
         safe = [moved.where(counted, drawn) for moved, drawn in zip(line, draws, strict=True)]
         with torch.enable_grad():
             densities = model.log_prob(safe, leaf[:, None, None])
@@ -53,7 +59,8 @@ def _quadrature(
     """For one slice of the draws after another: their nodes, and the logarithm of each node's term."""
     nodes, extent = _FINE if fine else _COORDINATE if isinstance(pivot, Coordinate) else _COMBINATION
     points, lengths = grid(pivot, nodes, extent, theta)
-    latent, length = model.latent(theta[..., None, :]), max(_PAIRS // (nodes * x[0].shape[:-1].numel()), 1)
+    latent = model.latent(theta[..., None, :])
+    length = max(_PAIRS // (nodes * x[0].shape[:-1].numel()), 1)
     for start in range(0, x[0].shape[-1], length):
         which = slice(start, start + length)
         line = pivot.placed([column[..., which, None] for column in x], points)

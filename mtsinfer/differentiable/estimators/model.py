@@ -1,5 +1,6 @@
 """A user's LatentModel behind one interface, with a count of the latent draws that were spent."""
 
+import math
 from contextlib import AbstractContextManager, suppress
 from itertools import product
 from typing import Any
@@ -15,6 +16,14 @@ from mtsinfer.differentiable.estimators.quantiles import RESOLVED
 from mtsinfer.errors import InputError
 
 NEURAL = 'The neural method needs none of this: fit_posterior(..., method="neural").'
+# The probes' θ form a batch of this shape. Each axis has another length, so that a wrong index shows.
+_PROBE_AXES = (3, 2)
+PROBES = math.prod(_PROBE_AXES)
+_PROBE_DRAWS = 4
+# The normal score of the draw at which densities are compared: off the centre, where a scale has no effect.
+_PROBE_SCORE = 0.3
+# Two ways of calling a model agree if they differ by no more than this share.
+_ROUNDING = 1e-9
 
 
 class CheckedModel:
@@ -96,7 +105,7 @@ class CheckedModel:
         return x.expand(len(theta), -1, -1), log_weight
 
     def probe_latent(self, thetas: Tensor) -> None:
-        """Learn from six valid θ how ``latent`` can be called."""
+        """Learn from ``PROBES`` valid θ how ``latent`` can be called."""
         single = self.call("latent", thetas[0])
         self._bare_axis = (
             isinstance(single, Distribution) and not single.event_shape and bool(single.batch_shape)
@@ -105,7 +114,7 @@ class CheckedModel:
             rows = [self._single(theta) for theta in thetas]
             self.size = rows[0].size
             try:
-                self._point = rows[0].quantiles(thetas.new_full((1, 1, self.size), 0.3))[0, 0]
+                self._point = rows[0].quantiles(thetas.new_full((1, 1, self.size), _PROBE_SCORE))[0, 0]
             except NotImplementedError:
                 self._invertible = False
                 self._point = rows[0].sample(1, 1)[0, 0]
@@ -117,7 +126,7 @@ class CheckedModel:
                 self._batched = self._latent_agrees(thetas)
 
     def probe(self, thetas: Tensor, context: Tensor | None) -> None:
-        """Learn from six valid θ how both methods can be called, or refuse the model."""
+        """Learn from ``PROBES`` valid θ how both methods can be called, or refuse the model."""
         try:
             self._probe(thetas, context)
         except InputError:
@@ -138,22 +147,25 @@ class CheckedModel:
                 "latent needs a log_prob, and must take a batch of parameters (..., d). Index them as "
                 f"theta[..., 0] and combine them with torch.stack. {NEURAL}"
             )
-        x = self.sample(thetas[:1], 4)[0]
+        x = self.sample(thetas[:1], _PROBE_DRAWS)[0]
         extra = [] if context is None else [context[:1]]
         rows = [
-            self.call("output", x, theta.expand(4, -1), *(c.expand(4, -1) for c in extra)) for theta in thetas
+            self.call(
+                "output", x, theta.expand(_PROBE_DRAWS, -1), *(c.expand(_PROBE_DRAWS, -1) for c in extra)
+            )
+            for theta in thetas
         ]
-        if not isinstance(rows[0], Tensor) or rows[0].shape not in ((4,), (4, 1)):
+        if not isinstance(rows[0], Tensor) or rows[0].shape not in ((_PROBE_DRAWS,), (_PROBE_DRAWS, 1)):
             shape = tuple(getattr(rows[0], "shape", ()))
             raise InputError(
-                f"output gave a {type(rows[0]).__name__} of shape {shape} for 4 draws, "
-                "but these estimators need a "
-                f"tensor with one number for each draw, not a vector output. {NEURAL}"
+                f"output gave a {type(rows[0]).__name__} of shape {shape} for {_PROBE_DRAWS} draws, "
+                "but these estimators need a tensor with one number for each draw, "
+                f"not a vector output. {NEURAL}"
             )
-        expected = torch.stack(rows).double().reshape(3, 2, 4)
+        expected = torch.stack(rows).double().reshape(*_PROBE_AXES, _PROBE_DRAWS)
         arguments = (
             x[None, None].unbind(-1),
-            thetas.reshape(3, 2, 1, -1),
+            thetas.reshape(*_PROBE_AXES, 1, -1),
             extra[0][None, None] if extra else None,
         )
         # Widening every operation is slow, and most models are promoted to float64 without it.
@@ -173,11 +185,11 @@ class CheckedModel:
         """Whether a batch of θ gives the densities that its rows give one by one."""
         try:
             with torch.no_grad():
-                batch = thetas.reshape(3, 2, 1, -1)
-                found = self.log_prob(self._point.expand(3, 2, 1, -1).unbind(-1), batch)
+                batch = thetas.reshape(*_PROBE_AXES, 1, -1)
+                found = self.log_prob(self._point.expand(*_PROBE_AXES, 1, -1).unbind(-1), batch)
             return (
                 self.latent(batch).size == self.size
-                and found.shape == (3, 2, 1)
+                and found.shape == (*_PROBE_AXES, 1)
                 and _same(found.flatten(), self._expected)
             )
         except (RuntimeError, IndexError, ValueError, TypeError, AttributeError):
@@ -190,7 +202,8 @@ class CheckedModel:
         return as_latent(given)
 
     def _sample_alike(self, theta: Tensor, count: int) -> Tensor:
-        state, rows = torch.get_rng_state(), []
+        state = torch.get_rng_state()
+        rows = []
         for row in theta:
             torch.set_rng_state(state)
             rows.append(self.sample(row[None], count))
@@ -198,4 +211,4 @@ class CheckedModel:
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
-    return bool(torch.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True).all())
+    return bool(torch.isclose(first, second, rtol=_ROUNDING, atol=0, equal_nan=True).all())

@@ -14,18 +14,29 @@ from mtsinfer.differentiable.estimators.conditional import Conditional
 from mtsinfer.differentiable.estimators.glr import Glr
 from mtsinfer.differentiable.estimators.model import NEURAL, CheckedModel
 from mtsinfer.differentiable.estimators.pivot import Combination, Coordinate
+from mtsinfer.differentiable.estimators.precision import HALFWAY
 from mtsinfer.errors import InputError
 
 Estimator = Conditional | Glr
 
-# Each latent is followed from this many draws, and only those that spread the output most are measured.
-_SURVEY_DRAWS, _MOST_CANDIDATES = 48, 4
+# Each latent is followed from this many draws.
+_SURVEY_DRAWS = 48
+# Only so many, those that spread the output most, are measured.
+_MOST_CANDIDATES = 4
 # An affine pivot needs no root finding, so it is preferred unless another is this much more efficient.
 _AFFINE_BONUS = 1.5
 # A latent with fewer distinct values than this share of its draws is discrete.
 _DISTINCT = 0.8
 # So many evenly spread draws give a combination's direction to a few percent.
 _DIRECTION_DRAWS = 64
+# The survey moves θ by about this share, which breaks a coincidence and leaves the model as it is.
+_JITTER = 1e-3
+# More draws would make a pivot's efficiency, or a fault in its gradient, no clearer.
+_MOST_CHECK_DRAWS = 512
+# The boundary terms are integrated on a fine grid, and so from few draws.
+_BOUNDARY_DRAWS = 16
+# A refusal names the faults of so many latents.
+_MOST_FAULTS = 6
 
 
 class Pilot:
@@ -45,14 +56,18 @@ class Pilot:
     ) -> None:
         if pivot is not None and pivot >= model.size:
             raise InputError(f"pivot={pivot} is too large: the latents are numbered 0 to {model.size - 1}.")
-        self._model, self._theta, self._box, self._sample, self._count = model, theta, box, sample, count
+        self._model = model
+        self._theta = theta
+        self._box = box
+        self._sample = sample
+        self._count = count
         self._faults: dict[int, str] = {}
         self._x = model.sample(theta[None], _SURVEY_DRAWS)[0]
         # A model may be affine at one θ by coincidence, as x^θ is at θ = 1.
-        thetas = inside(
-            box, theta, 1e-3 * (theta.abs() + 1e-3) * torch.randn(_SURVEY_DRAWS, len(theta)).to(theta), 0.5
-        )
-        context, usable = self._contexts(_SURVEY_DRAWS), []
+        jitter = _JITTER * (theta.abs() + _JITTER) * torch.randn(_SURVEY_DRAWS, len(theta)).to(theta)
+        thetas = inside(box, theta, jitter, HALFWAY)
+        context = self._contexts(_SURVEY_DRAWS)
+        usable = []
         latent = model.latent(thetas[0])
         for index in range(model.size) if pivot is None else [pivot]:
             if len(self._x[:, index].unique()) < _DISTINCT * _SURVEY_DRAWS:
@@ -90,7 +105,9 @@ class Pilot:
         raise self._refusal()
 
     def _combined(self, monotone: list[Coordinate], nearby: Tensor) -> Combination | None:
-        model, theta, box = self._model, self._theta, self._box
+        model = self._model
+        theta = self._theta
+        box = self._box
         # A ruler cannot follow a bound that moves with θ.
         latent = model.latent(nearby[1])
         fixed = [each for each in monotone if latent.bounds(each.index) == (each.lower, each.upper)]
@@ -106,7 +123,8 @@ class Pilot:
         return None
 
     def _checked(self, conditional: Conditional, estimator: str) -> Estimator | str:
-        theta, count = self._theta, min(self._count, 512)
+        theta = self._theta
+        count = min(self._count, _MOST_CHECK_DRAWS)
         if fault := conditions.gradient_fault(conditional, theta, self._box, self._contexts(count), count):
             return fault
         unnormalized = conditions.marginal_fault(conditional, self._x, theta)
@@ -118,13 +136,15 @@ class Pilot:
         elif estimator == "conditional" or isinstance(conditional.pivot, Combination):
             return unnormalized
         glr = Glr(self._model, conditional.pivot)
-        fault = conditions.boundary_fault(glr, self._x[:16], theta, self._contexts(16))
+        fault = conditions.boundary_fault(
+            glr, self._x[:_BOUNDARY_DRAWS], theta, self._contexts(_BOUNDARY_DRAWS)
+        )
         return glr if fault is None else ", and ".join(filter(None, [unnormalized, fault]))
 
     def _efficiency(self, estimator: Conditional) -> float:
         if estimator.exact:
             return 1.0
-        count = min(self._count // 2, 512)
+        count = min(self._count // 2, _MOST_CHECK_DRAWS)
         batch = estimator.batch(self._theta[None], self._sample, count, gradient=False)
         concentration = (batch.square / batch.density.square()).nan_to_num(1.0)[0]
         return self._sample.total / float(count * concentration @ self._sample.weights)
@@ -139,7 +159,9 @@ class Pilot:
             return InputError(
                 f"The model's output is discrete, or repeats a value, so that it has no density. {NEURAL}"
             )
-        causes = "; ".join(f"x[..., {index}]: {fault}" for index, fault in sorted(self._faults.items())[:6])
+        causes = "; ".join(
+            f"x[..., {index}]: {fault}" for index, fault in sorted(self._faults.items())[:_MOST_FAULTS]
+        )
         place = ", ".join(f"{value:.4g}" for value in self._theta.tolist())
         return InputError(
             f"No latent can serve as the pivot of an unbiased estimator at theta=({place}). {causes}. "

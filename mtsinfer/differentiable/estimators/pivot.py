@@ -9,6 +9,11 @@ from torch import Tensor
 
 from mtsinfer.differentiable.estimators.latents import Columns, replaced
 
+# The quantiles of a normal distribution at its mean, and one sd to either side.
+_ONE_SD_APART = (0.16, 0.5, 0.84)
+# A grid's lengths are central differences over this share of its spacing, to either side.
+_HALF_DIFFERENCE = 1e-4
+
 
 @dataclass(frozen=True)
 class Coordinate:
@@ -31,7 +36,7 @@ class Coordinate:
             draws = ((draws - lower) / (upper - lower)).logit()
         elif math.isfinite(lower) or math.isfinite(upper):
             draws = (draws - lower).log() if math.isfinite(lower) else -(upper - draws).log()
-        low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84])).tolist()
+        low, middle, high = draws.quantile(draws.new_tensor(_ONE_SD_APART)).tolist()
         return cls(index, lower, upper, middle, (high - low) / 2)
 
     @property
@@ -116,5 +121,6 @@ Pivot = Coordinate | Combination
 def grid(pivot: Pivot, count: int, extent: float, like: Tensor) -> tuple[Tensor, Tensor]:
     """Points out to ±``extent`` positions, densest in the middle, and the length that each stands for."""
     steps = torch.linspace(-math.asinh(extent), math.asinh(extent), count).to(like)
-    half = 1e-4 * (steps[1] - steps[0])
-    return pivot.at(steps.sinh()), (pivot.at((steps + half).sinh()) - pivot.at((steps - half).sinh())) / 2e-4
+    half = _HALF_DIFFERENCE * (steps[1] - steps[0])
+    rise = pivot.at((steps + half).sinh()) - pivot.at((steps - half).sinh())
+    return pivot.at(steps.sinh()), rise / (2 * _HALF_DIFFERENCE)

@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+# The binary digits of torch's Sobol points.
 _BITS = 30
+# A fit uses a few sizes of net over and over.
+_CACHED_NETS = 32
 
 
 def normal_scores(groups: int, count: int, dim: int) -> Tensor:
@@ -33,6 +36,6 @@ def power_of_two(size: float, least: int, most: int) -> int:
     return min(max(2 ** (max(int(size), 1).bit_length() - 1), least), most)
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=_CACHED_NETS)
 def _net(log_count: int, dim: int) -> Tensor:
     return (SobolEngine(dim, seed=0).draw(2**log_count, dtype=torch.float64) * 2**_BITS).long()

@@ -9,6 +9,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+# A move goes at most this share of the way to a bound, on which a model may be degenerate.
+HALFWAY = 0.5
+# These stand for zero and for infinity where a quotient, a logarithm or a check's value must stay finite.
+TINY = 1e-300
+HUGE = 1e300
+
 
 @contextmanager
 def unchecked(widen: bool) -> Iterator[None]:

@@ -7,8 +7,12 @@ import torch
 from torch import Tensor
 from torch import distributions as families
 
+from mtsinfer.differentiable.estimators.precision import TINY
+
 # Past this normal score, a probability near one has no digits left.
 RESOLVED = 8.0
+# The gap between 1 and the next float64.
+_EPSILON = 2**-52
 
 
 def quantile(part: Any, z: Tensor) -> Tensor:
@@ -29,15 +33,15 @@ def quantile(part: Any, z: Tensor) -> Tensor:
         return (share < part.probs).to(z)
     if kind in (families.Gamma, families.Chi2):
         lower, upper = (_special(name, part.concentration, tail) for name in ("gammaincinv", "gammainccinv"))
-        return lower.where(z < 0, upper).clamp(min=1e-300) / part.rate
+        return lower.where(z < 0, upper).clamp(min=TINY) / part.rate
     if kind is families.StudentT:
         values = part.loc - part.scale * z.sign() * _special("stdtrit", part.df, tail)
     elif kind is families.Beta:
         values = _special("betaincinv", part.concentration1, part.concentration0, share).clamp(
-            1e-300, 1 - 2**-52
+            TINY, 1 - _EPSILON
         )
     else:
-        values = part.icdf(share.clamp(2**-52, 1 - 2**-52))
+        values = part.icdf(share.clamp(_EPSILON, 1 - _EPSILON))
     return values.where(z.abs() <= RESOLVED, torch.nan)
 
 
