@@ -170,6 +170,9 @@ def find_start(
     modes = climb_all(
         conditional, few, count, torch.cat([last[:1], mirrored, first[: climbs - 1]]), _CLIMBING
     )
+    # A climb from a mirrored point can leap back across zero. At the maximum's own mirror it has no cause to.
+    if len(mirrored) and len(missed := _unvisited_mirrors(space, modes, objective)):
+        modes = _distinct(modes + climb_all(conditional, few, count, missed, _MIRRORING))
 
     pilot = pilot_at(modes[0].point, checks)
     conditional, chosen = pilot.choose(estimator)
@@ -210,12 +213,31 @@ def _mirrored(space: BoxSpace, point: Tensor, objective: LogJoint, most: int) ->
     return points[values[1:] > values[0] - _MIRROR_MARGIN]
 
 
+def _unvisited_mirrors(space: BoxSpace, modes: list[Curvature], objective: LogJoint) -> Tensor:
+    """The best maximum with one sign changed, where that fits about as well and no known one explains it."""
+    flips = sign_changes(space.theta(modes[0].point)[0], space.theta_box)
+    points = [space.points(flip[None])[0] for flip in flips]
+    far = [
+        point
+        for point in points
+        if all(_squared_distance(point, mode) / 2 > _MIRROR_MARGIN for mode in modes)
+    ]
+    if not far:
+        return modes[0].point.expand(0, -1)
+    return torch.stack(far)[objective.value(torch.stack(far)) > modes[0].value - _MIRROR_MARGIN]
+
+
+def _squared_distance(point: Tensor, mode: Curvature) -> Tensor:
+    """In the standard errors of that maximum."""
+    return (point - mode.point) @ mode.information @ (point - mode.point)
+
+
 def _distinct(found: list[Curvature]) -> list[Curvature]:
     """The maxima that matter and lie over a standard error from every higher one."""
     best, *others = sorted(found, key=lambda mode: -float(mode.value))
     modes = [best]
     for mode in others:
-        distances = [(gap := mode.point - kept.point) @ kept.information @ gap for kept in modes]
+        distances = [_squared_distance(mode.point, kept) for kept in modes]
         if mode.value > best.value - _NEGLIGIBLE and min(distances) > 1:
             modes.append(mode)
     return modes

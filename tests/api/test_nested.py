@@ -7,6 +7,7 @@ from scipy import stats
 from torch.distributions import Dirichlet, Gamma, LogNormal, Normal, Uniform
 
 from mtsinfer import InputError, fit_posterior
+from mtsinfer.differentiable.search import climb
 from studies.differentiable import exact
 from studies.differentiable.cases import REFUSED, SOLVED, Formula, normals
 
@@ -34,8 +35,11 @@ PROBLEMS = {
     ),
 }
 
-# The largest error of a mean or an sd, in sds: the measured ones are 0.003, 0.002, 0.03, 0.06 and 0.035.
-ERRORS = {"location": 0.01, "scale": 0.01, "two modes": 0.06, "funnel": 0.1, "correlated": 0.07}
+# The moments are taken from this many draws, whose standard error is 0.002 sds.
+DRAWS = 250_000
+# A fit's own mc_error must stay under these shares of the sd, or it would excuse any error. They are about
+# twice the largest of four seeds. Gaussians hold the location exactly, and the others only nearly.
+MOST_MC_ERROR = {"location": 0.015, "scale": 0.08, "two modes": 0.2, "funnel": 0.2, "correlated": 0.2}
 
 
 def fit(name, **changes):
@@ -45,6 +49,15 @@ def fit(name, **changes):
     )
 
 
+def errors_in_sds(name, posterior):
+    """The largest error of a mean or an sd, and the largest that the fit itself states."""
+    case, _, log_prior, axes = PROBLEMS[name]
+    mean, sd = exact.posterior_moments(case.expected, case.observations(), log_prior, *axes)
+    draws = posterior.sample(DRAWS).double().numpy()
+    errors = np.abs([draws.mean(0) - mean, draws.std(0) - sd]) / sd
+    return errors.max(), (posterior.mc_error.numpy() / sd).max()
+
+
 @pytest.mark.parametrize(
     ("name", "changes"),
     [
@@ -52,19 +65,30 @@ def fit(name, **changes):
         ("location", {"options": {"family": "diagonal", "estimator": "glr"}}),
         ("location", {"method": "nested_sts", "options": {"batch_size": {"kind": "polynomial", "rate": 1}}}),
         ("correlated", {"options": {"family": "gaussian"}}),
+        *(pytest.param(name, {"seed": 1}, marks=pytest.mark.slow) for name in PROBLEMS),
         pytest.param("funnel", {"options": {"family": "iaf"}}, marks=pytest.mark.slow),
     ],
 )
 def test_matches_the_exact_posterior(name, changes):
-    case, _, log_prior, axes = PROBLEMS[name]
-    mean, sd = exact.posterior_moments(case.expected, case.observations(), log_prior, *axes)
     posterior = fit(name, **changes)
-    table = posterior.summary()
-    assert (np.abs(table["mean"] - mean) < ERRORS[name] * sd).all()
-    np.testing.assert_allclose(table["sd"], sd, rtol=ERRORS[name])
+    error, mc_error = errors_in_sds(name, posterior)
+    assert mc_error < MOST_MC_ERROR[name]
+    # mc_error is an estimate of the whole error, and no standard error of it.
+    assert error < 2 * mc_error + 4 / DRAWS**0.5
     assert posterior.diagnostics.ok
     assert posterior.record.simulations <= 100_000
     assert {trace.split("/")[0] for trace in posterior.record.traces} == {"fast", "slow"}
+
+
+def test_a_mirrored_mode_is_found_although_the_climb_to_it_leaps_back(monkeypatch):
+    # The maxima are at ±1.03. About one seed in thirty makes this leap by itself.
+    def leaping(objective, point, *arguments):
+        return climb(objective, point.abs() if abs(point.abs() - 1.03) > 0.05 else point, *arguments)
+
+    monkeypatch.setattr("mtsinfer.differentiable.start.climb", leaping)
+    below = (fit("two modes", budget=30_000).sample(10_000) < 0).double().mean()
+    # The likelihood is symmetric, so the prior's odds at ±1.03 hold. The fit's error is far the larger.
+    assert below.item() == pytest.approx(1 / (1 + np.exp(2 * 0.3 * 1.03)), abs=MOST_MC_ERROR["two modes"] / 2)
 
 
 def test_a_family_that_cannot_hold_the_posterior_is_flagged():
@@ -85,23 +109,31 @@ def test_a_prior_on_the_simplex():
     draws = fit_posterior(
         model, Dirichlet(torch.ones(2)), [4.0] * 4, method="nested_mts", budget=20_000
     ).sample(20_000)
-    torch.testing.assert_close(draws.mean(0), torch.tensor([0.4, 0.6]), atol=3e-3, rtol=0)
-    assert draws[:, 0].std() == pytest.approx(0.05, rel=0.05)
+    # The first share is N(0.4, 0.05²), and the density is exact, which leaves only the draws' error.
+    assert draws.mean(0).tolist() == pytest.approx([0.4, 0.6], abs=4 * 0.05 / 20_000**0.5)
+    assert draws[:, 0].std() == pytest.approx(0.05, rel=4 / 40_000**0.5)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    ("method", "seed", "near"),
-    [("nested_mts_paper", 0, True), ("nested_mts_paper", 2, False), ("nested_sts_paper", 0, False)],
-)
-def test_a_paper_method_is_flagged_where_it_is_far_off_and_only_there(method, seed, near):
-    posterior, exact_sd = fit("location", method=method, seed=seed), 11**-0.5
-    mean, sd = posterior.summary()[["mean", "sd"]].to_numpy()[0]
-    error = max(abs(mean - SOLVED["location"].observations().sum() / 11), abs(sd - exact_sd)) / exact_sd
-    assert error < 0.1 if near else error > 0.5
-    assert posterior.diagnostics["posterior_fit"].ok == posterior.diagnostics.ok == near
-    assert posterior.record.settings["estimator"] == "glr"
-    assert 80_000 < posterior.record.simulations <= 100_000
+@pytest.mark.parametrize("method", ["nested_mts_paper", "nested_sts_paper"])
+def test_a_paper_method_is_flagged_wherever_it_is_far_off(method):
+    """With GLR's noise about half of all seeds end far off, so these are tried until one does."""
+    for seed in range(12):
+        posterior = fit("location", method=method, seed=seed)
+        assert posterior.record.settings["estimator"] == "glr"
+        assert 80_000 < posterior.record.simulations <= 100_000
+        # The check allows 0.3 sds, and measures them in the fit's own sd, which may be twice too large.
+        if errors_in_sds("location", posterior)[0] > 0.6:
+            assert not posterior.diagnostics["posterior_fit"].ok
+            return
+    pytest.fail("No seed was far off, so the check was never put to the test.")
+
+
+def test_a_paper_method_passes_where_the_density_is_exact():
+    posterior = fit("location", method="nested_mts_paper", options={"estimator": "conditional"})
+    error, mc_error = errors_in_sds("location", posterior)
+    assert error < 2 * mc_error + 4 / DRAWS**0.5 < 0.3
+    assert posterior.diagnostics.ok
 
 
 def test_refuses_a_support_that_moves():
