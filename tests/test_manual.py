@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mtsinfer
 
@@ -28,7 +29,7 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_readme():
     names = run_examples("README.md")
-    assert "shape" in Path("report.html").read_text(encoding="utf-8")
+    assert ">scale<" in Path("report.html").read_text(encoding="utf-8")
     assert names["posterior"].names == ["cook_time", "pack_time"]
     assert names["decision"].x.tolist() == [2]
 
@@ -36,14 +37,32 @@ def test_the_readme():
 @pytest.mark.slow
 def test_the_page_on_posteriors():
     names = run_examples("docs/posteriors.md")
-    for name in ("posterior", "updated", "from_table", "from_loop"):
-        assert float(names[name].mean) == pytest.approx(0.65, abs=0.3 * 6**-0.5)
+    first = list(names["observed"])
+    both = first + names["updated"].record.observed.flatten().tolist()
+    for name, data, runs in [
+        ("posterior", first, 2000),
+        ("updated", both, 2000),
+        ("from_table", first, 1000),
+        ("from_loop", first, 1500),
+    ]:
+        # With a standard normal prior and unit noise, the posterior is N(Σ y / (N + 1), 1 / (N + 1)).
+        sd = (len(data) + 1) ** -0.5
+        # N observations and n runs leave an error of about √(N / n) sds. Ignoring an update moves the sd 22%.
+        error = sd * (len(data) / runs) ** 0.5
+        row = names[name].summary().iloc[0]
+        assert row["mean"] == pytest.approx(sum(data) * sd**2, abs=4 * error), name
+        assert row["sd"] == pytest.approx(sd, abs=4 * error / 2**0.5), name
 
 
 @pytest.mark.slow
 def test_the_page_on_priors():
+    posterior = run_examples("docs/priors.md")["posterior"]
+    servers, _, slow, fast = posterior.sample((10_000,)).T
     # One server cannot finish 220 jobs within the constraint, and two hardly can.
-    assert run_examples("docs/priors.md")["posterior"].probabilities()["servers"].get("1", 0) < 0.01
+    assert (servers == 1).double().mean() < 0.01
+    assert (slow + fast < 12).all()
+    # The 150 slow jobs fix their expected number to within its square root.
+    assert (8 * servers * slow).mean().item() == pytest.approx(150, abs=150**0.5)
 
 
 @pytest.mark.slow
@@ -56,9 +75,13 @@ def test_the_page_on_likelihoods():
 
 @pytest.mark.slow
 def test_the_page_on_costly_simulators():
-    assert run_examples("docs/costly-simulators.md")["posterior"].mean[1].item() == pytest.approx(
-        0.5, abs=0.03
-    )
+    names = run_examples("docs/costly-simulators.md")
+    # With lognormal noise the model is a straight line in the logs, so least squares gives the rate.
+    line = stats.linregress(names["hours"], np.log(names["measured"]))
+    rate = names["posterior"].summary().loc["rate"]
+    assert rate["mean"] == pytest.approx(-line.slope, abs=line.stderr)
+    # Eight values leave the noise's size uncertain, which widens the posterior beyond the regression's error.
+    assert line.stderr < rate["sd"] < 2 * line.stderr
 
 
 def test_the_page_on_differentiable_models():
@@ -80,4 +103,6 @@ def test_links_lead_to_files(page):
 
 def test_every_public_name_exists_and_is_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
-    assert all(getattr(mtsinfer, name) and name in manual for name in mtsinfer.__all__)
+    assert all(callable(getattr(mtsinfer, name)) for name in mtsinfer.__all__)
+    # As code, since "load" and "compare" are also plain words.
+    assert [name for name in mtsinfer.__all__ if not re.search(rf"(`|mtsinfer\.){name}\b", manual)] == []

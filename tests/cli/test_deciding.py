@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from statistics import NormalDist
 
 import pytest
 import torch
@@ -35,7 +36,7 @@ def test_time_parallel_queue(summary):
 def test_budget_allocation(summary):
     result = summary("experiment=budget_allocation")
     assert 4990 < result["spent"] <= 5000
-    assert 0.5 < result["chance_correct"] < 1
+    assert result["chance_correct"] == pytest.approx(NormalDist(0, result["variance"] ** 0.5).cdf(0.05))
 
 
 @pytest.mark.parametrize(

@@ -70,9 +70,10 @@ def test_a_chain_without_chance_is_exact_and_says_so():
 @pytest.mark.slow
 def test_the_queues_intervals_cover_and_adapting_pays():
     uniform, adaptive = (measure(method, 10_000) for method in ("uniform", "adaptive"))
-    assert 0.9 <= uniform["coverage"] <= 0.99
-    assert 0.9 <= adaptive["coverage"] <= 0.99
-    assert adaptive["squared_error"] < uniform["squared_error"]
+    for each in (uniform, adaptive):
+        assert each["coverage"] == pytest.approx(0.95, abs=3 * (0.95 * 0.05 / 200) ** 0.5)
+    gain = uniform["squared_error"] - adaptive["squared_error"]
+    assert gain > 3 * np.hypot(uniform["stderr"], adaptive["stderr"])
 
 
 @pytest.mark.slow

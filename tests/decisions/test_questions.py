@@ -109,7 +109,9 @@ def test_the_chance_of_being_best_is_the_normal_probability_of_the_gap():
     decision = optimize(lambda x: 0.02 * x[:, 0].numpy() + noise(len(x)), alternatives=[0, 1], budget=2000)
     best, other = decision.alternatives
     assert 0.5 < best.chance_best < 0.99
-    assert best.chance_best == pytest.approx(stats.norm.cdf(other.extra_cost / other.stderr), abs=0.03)
+    # The chance is a share of 4,000 draws.
+    exact = stats.norm.cdf(other.extra_cost / other.stderr)
+    assert best.chance_best == pytest.approx(exact, abs=4 * math.sqrt(exact * (1 - exact) / 4000))
 
 
 def test_the_present_practice_is_compared_with_the_optimum():
@@ -121,13 +123,24 @@ def test_the_present_practice_is_compared_with_the_optimum():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", information.CASES)
-def test_the_value_of_information(name):
-    decision, exact = information.decide(name, budget=40_000, seed=0), information.CASES[name].exact
-    assert decision.value_of_information_stderr < 0.25 * exact + 0.05
-    # It may fall short, since the decisions for each θ are not quite the best.
+@pytest.mark.parametrize(
+    ("name", "shortfall", "excess"),
+    [
+        # A quadratic surface is exact for these two.
+        ("squared distance", 0, 0),
+        ("no bearing", 0, 0),
+        # It blurs a kink, so the decisions for each θ fall short. None can beat knowing θ.
+        ("newsvendor", 0.1, 0),
+        # The price of a limit is itself an estimate.
+        ("cover under a limit", 0.1, 0.1),
+    ],
+)
+def test_the_value_of_information(name, shortfall, excess):
+    decision = information.decide(name, budget=40_000, seed=0)
+    exact = information.CASES[name].exact
+    assert decision.value_of_information_stderr <= 0.07 * exact + 1e-9
     reach = 3 * decision.value_of_information_stderr + 1e-9
-    assert 0.7 * exact - reach <= decision.value_of_information <= 1.1 * exact + reach
+    assert (1 - shortfall) * exact - reach <= decision.value_of_information <= (1 + excess) * exact + reach
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -110,7 +110,7 @@ def test_a_surface_recovers_a_quadratic_under_shared_noise():
     means += 0.1 * rng.normal(size=(200, 4))
     surface = fit_surface(Design(terms_for(2), z, ones, ones), means, Noise(0.01, 1e4, 600))
     assert surface.hessian_error < 0.05
-    assert surface.hessian == pytest.approx(hessian, abs=8 * surface.hessian_error)
+    assert surface.hessian == pytest.approx(hessian, abs=4 * surface.hessian_error)
     assert surface.misfit == 0
 
 
