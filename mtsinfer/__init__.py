@@ -7,7 +7,7 @@ does not pay for Lightning or Hydra.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Calibration": "api.calibration",
