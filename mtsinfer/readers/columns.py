@@ -60,11 +60,15 @@ def plain_numbers(cells: np.ndarray, conventions: Conventions) -> np.ndarray | N
     """The values of clean cells, which need no look at each one."""
     if cells.dtype != object:
         return cells.real.astype(np.float64)
-    text = " ".join([cell for cell in cells.ravel().tolist() if isinstance(cell, str)])
+    flat = cells.ravel().tolist()
+    try:
+        text = " ".join(flat)
+    except TypeError:
+        text = " ".join(cell for cell in flat if isinstance(cell, str))
     sure = "." not in text or (conventions.decimal != "," and re.search(r"\.(?!\d{3}\b)\d|\b0\.", text))
-    if sure and re.fullmatch(r"[-+.0-9eE ]*", text):
+    if sure and text.isascii() and not text.encode().translate(None, b"-+.0123456789eE "):
         with contextlib.suppress(ValueError):
-            return cells.astype(np.float64)
+            return np.fromiter(map(float, flat), np.float64, len(flat)).reshape(cells.shape)
     return None
 
 

@@ -40,7 +40,7 @@ def decode(content: bytes, source: str, wanted: Sequence[str], reading: Reading,
         named = _named_page(content, wanted)
         page = named or _likely_page(content)
         account.guessed_encoding = None if named else page
-        account.note(f"The text is not Unicode, and is read in the encoding {page}.")
+        account.note(f"The text is not valid Unicode, and is read in the encoding {page}.")
         text = content.decode(page, errors="replace")
     if text is not None:
         text = text.replace("\ufeff", "").rstrip("\x1a")
@@ -76,6 +76,11 @@ def _named_page(content: bytes, wanted: Sequence[str]) -> str | None:
 def _likely_page(content: bytes) -> str:
     import chardet
 
+    # Text in a code page is seldom valid UTF-8 by chance, so this is UTF-8 with a few bytes spoilt.
+    lenient = content.decode("utf-8", errors="replace")
+    spoilt = lenient.count("\ufffd")
+    if len(lenient) - len(lenient.encode("ascii", errors="ignore")) > 4 * spoilt:
+        return "utf-8"
     words = list(dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", content)))
     foreign = [word for word in words if not word.translate(None, _WESTERN_SIGNS).isascii()][:_MOST_WORDS]
     if not foreign:

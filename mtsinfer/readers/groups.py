@@ -39,6 +39,7 @@ def split_by(
         raise InputError(f"Row {table.rows[rows[''][0]]} of {table.source} has no {by}. Fill it in.")
     account = table.account
     account.used.add(table.columns[position])
+    account.note(f"The {len(table.rows):,} rows make {len(rows):,} groups, by {table.label(position)}.")
     account.doubt_spelling(list(rows))
     _doubt_like_names(list(rows), table)
     others = chosen(table.without_columns([table.columns[position]]), reading.picked)

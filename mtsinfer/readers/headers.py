@@ -50,6 +50,8 @@ def _named_row(sheet: Sheet) -> int | None:
     for place, row in enumerate(top):
         # A number can be a name only in the first row that has numbers.
         begun = values[:place].any()
+        if begun and best[0] == len(sheet.wanted) and (sheet.kinds[row] == TEXT).sum() <= best[1]:
+            continue
         cells = np.where(values[place] & begun, "", sheet.grid[row])
         matches = sheet.matches(cells) if (cells != "").any() else []
         heads = (spelling.usual_kinds(sheet.kinds[top[place + 1 :]][:, matches]) != TEXT).any()

@@ -43,7 +43,7 @@ def from_sheet(sheet: Sheet) -> Table:
     found = titles[columns].tolist()
     counted = found == [str(index) for index in range(len(columns))] and "0" not in sheet.wanted
     return Table(
-        sheet.grid[np.ix_(rows, columns)],
+        _cut(sheet.grid, rows, columns),
         sheet.source,
         (rows + 1).tolist(),
         (columns + 1).tolist(),
@@ -52,8 +52,15 @@ def from_sheet(sheet: Sheet) -> Table:
         spacers=(spacers + 1).tolist(),
         conventions=Conventions(sheet.separator),
         account=sheet.account,
-        known_kinds=sheet.kinds[np.ix_(rows, columns)],
+        known_kinds=_cut(sheet.kinds, rows, columns),
     )
+
+
+def _cut(grid: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """These rising rows and columns. Where none is skipped, the cells are not copied."""
+    if len(columns) and len(rows) == rows[-1] + 1 - rows[0] and len(columns) == columns[-1] + 1 - columns[0]:
+        return grid[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    return grid[np.ix_(rows, columns)]
 
 
 def are_row_names(cells: np.ndarray, name: str | None) -> bool:
@@ -141,7 +148,11 @@ def _skip_comments(sheet: Sheet, header: int | None) -> None:
         row
         for row in comments
         if row > (-1 if header is None else header)
-        and (sheet.fits[row].any() or spelling.kind(sheet.first_cell(row).lstrip("# ")) == NUMBER)
+        and (
+            sheet.fits[row].any()
+            or MISSING in sheet.kinds[row]
+            or spelling.kind(sheet.first_cell(row).lstrip("# ")) == NUMBER
+        )
     ]
     sheet.skip(without(np.array(comments, dtype=int), like_data), "a comment")
     sheet.skip(like_data, "a comment, since it starts with #. If it is data, remove the #", doubt=True)

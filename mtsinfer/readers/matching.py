@@ -13,10 +13,10 @@ from mtsinfer.readers.account import listed, quoted
 from mtsinfer.readers.sources import oriented
 from mtsinfer.readers.spelling import DATE, EMPTY, NUMBER, TEXT
 from mtsinfer.readers.table import Table
-from mtsinfer.readers.totals import is_total
 
 # A spreadsheet that loses a date's format shows its days since 1900. These are 1954 and 2064.
 _FIRST_SERIAL, _LAST_SERIAL = 20_000, 60_000
+_TOTAL_NAME = re.compile(r"(grand )?totals?:?|sum:?|average:?", re.IGNORECASE)
 _DATE_NAME = re.compile(r"(?<![^\W_])(dates?|datum|fecha|day|timestamp|datetime)(?![^\W_])", re.IGNORECASE)
 
 
@@ -61,7 +61,9 @@ def matched(table: Table, names: Sequence[str], noun: str = "output", with_text:
     if present and noun == "output" and not others:
         absent = [name for name in names if name not in present]
         match = _by_name(table, present)
-        match.remarks.append((f"Not observed: the simulator's {listed(list(map(repr, absent)))}.", False))
+        sentence = f"The simulator's {listed(list(map(repr, absent)))} counts as not observed."
+        remedy = "" if table.chosen else " To confirm that, name the columns to read with columns=."
+        match.remarks.append((sentence + remedy, not table.chosen))
         return match._replace(slots=[names.index(name) for name in present])
     if present and noun == "condition":
         absent = [name for name in names if name not in present]
@@ -156,7 +158,7 @@ def _odd_columns(table: Table) -> list[tuple[str, bool]]:
     """Doubts about columns that are kept, and may be no data."""
     remarks = []
     for index, name in enumerate(table.names or []):
-        if is_total(name) and table.cells.shape[1] > 2:
+        if _TOTAL_NAME.fullmatch(name) and table.cells.shape[1] > 2:
             remarks.append(
                 (f"Kept the column {name!r}. If it sums the others, leave it out with columns=.", True)
             )

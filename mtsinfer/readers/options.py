@@ -37,6 +37,8 @@ class Reading:
     table: str | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.columns, Mapping | None):
+            object.__setattr__(self, "columns", _as_list(self.columns))
         for option in OPTIONS:
             given = getattr(self, option)
             for table, value in (given if isinstance(given, Mapping) else {TABLES[0]: given}).items():

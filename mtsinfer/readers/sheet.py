@@ -8,7 +8,7 @@ import numpy as np
 from mtsinfer import names
 from mtsinfer.readers import spelling
 from mtsinfer.readers.account import Account, quoted, span
-from mtsinfer.readers.spelling import DATE, EMPTY, NUMBER, SPOILT, TEXT, VALUES
+from mtsinfer.readers.spelling import DATE, EMPTY, MISSING, NUMBER, SPOILT, TEXT, VALUES
 
 # The header is looked for in so many rows, and by so many of the wanted names.
 SAMPLE, _MOST_WANTED = 200, 20
@@ -33,11 +33,12 @@ class Sheet:
         account: Account,
         separator: str = "",
         fields: np.ndarray | None = None,
+        kinds: np.ndarray | None = None,
     ) -> None:
         self.grid, self.source, self.wanted, self.account = grid, source, wanted[:_MOST_WANTED], account
         self.separator = separator
         self.fields = np.full(len(grid), grid.shape[1]) if fields is None else fields
-        self.kinds = spelling.kinds(grid)
+        self.kinds = spelling.kinds(grid) if kinds is None else kinds
         self.ends_empty = not self.kinds[-1].any()
         self._clear_asides()
         self.filled, self.leading = np.flatnonzero(self.kinds.any(1)), (self.kinds > EMPTY).argmax(1)
@@ -71,6 +72,8 @@ class Sheet:
         is_unit = names.is_unit if surely else names.may_be_unit
         texts = [str(cell) for cell in self.grid[row, self.valued] if cell not in ("", "-")]
         units = sum(is_unit(text) or bool(re.fullmatch(r"[-=_:]{3,}", text)) for text in texts)
+        if any(spelling.kind(text) == MISSING and text.strip("-") for text in texts):
+            return False
         return not self.fits[row].any() and 2 * units >= len(texts) > 0 and not self.is_labelled(row)
 
     def is_labelled(self, row: int) -> bool:

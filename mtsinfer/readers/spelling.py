@@ -1,5 +1,6 @@
 """What a cell holds, and numbers as people and spreadsheets spell them."""
 
+import functools
 import itertools
 import math
 import re
@@ -60,12 +61,21 @@ def tidy(cells: np.ndarray) -> np.ndarray:
     return np.frompyfunc(cell, 1, 1)(cells)
 
 
-def tidy_texts(texts: list[str], source: str) -> list[str]:
-    """As :func:`tidy`, and quicker, for cells that were cut from the text ``source``."""
-    texts = list(map(str.strip, texts))
-    if not any(mark in source for mark in _WRAPPING):
-        return texts
-    return list(map(str.strip, map(str.strip, texts, itertools.repeat(_WRAPPING))))
+def tidy_texts(texts: Iterable[str]) -> Iterable[str]:
+    """As :func:`tidy`, and quicker."""
+    return map(str.strip, map(str.strip, map(str.strip, texts), itertools.repeat(_WRAPPING)))
+
+
+def has_wrapped_cells(text: str, separator: str) -> bool:
+    """Whether tidying may change one of the cells that the separator parts."""
+    edged = f"{separator}{text}{separator}"
+    spaced = f"{separator} " in edged or f" {separator}" in edged
+    plain = text.isascii() and text.replace(separator, " ").isprintable()
+    return spaced or not plain or any(mark in text for mark in _WRAPPING)
+
+
+def same_digits(text: str) -> str:
+    return text.encode(errors="replace").translate(_SAME_DIGITS).decode()
 
 
 def kind(cell: Any) -> int:
@@ -93,10 +103,13 @@ def kinds(cells: np.ndarray) -> np.ndarray:
     except TypeError:
         texts = [cell if isinstance(cell, str) else "nan" if cell != cell else "1" for cell in texts]
         joined = _BETWEEN.join(texts)
-    forms = joined.encode(errors="replace").translate(_SAME_DIGITS).decode().split(_BETWEEN)
-    forms = forms if len(forms) == len(texts) else texts
-    known = {form: kind(form) for form in set(forms)}
-    return np.fromiter(map(known.__getitem__, forms), np.int8, len(forms)).reshape(cells.shape)
+    forms = same_digits(joined).split(_BETWEEN)
+    return kinds_of_forms(forms if len(forms) == len(texts) else texts).reshape(cells.shape)
+
+
+def kinds_of_forms(forms: list[str]) -> np.ndarray:
+    """The kinds of texts that repeat, as they do once their digits are all the same."""
+    return np.fromiter(map(functools.cache(kind), forms), np.int8, len(forms))
 
 
 def is_measurement(text: str) -> bool:
@@ -106,9 +119,10 @@ def is_measurement(text: str) -> bool:
 
 def usual_kinds(found: np.ndarray) -> np.ndarray:
     """For each column of kinds, the kind of value that most cells have from its first one on, or TEXT."""
-    counts = np.stack([(found == each).sum(0) for each in VALUES])
-    begun = np.logical_or.accumulate(np.isin(found, VALUES), 0)
-    enough = counts.max(0) >= np.maximum((begun & (found == TEXT)).sum(0), 1)
+    columns = np.ascontiguousarray(found.T)
+    counts = np.stack([np.count_nonzero(columns == each, 1) for each in VALUES])
+    begun = np.logical_or.accumulate((columns >= NUMBER) & (columns <= DATE), 1)
+    enough = counts.max(0) >= np.maximum(np.count_nonzero(begun & (columns == TEXT), 1), 1)
     return np.where(enough, np.array(VALUES)[counts.argmax(0)], TEXT)
 
 

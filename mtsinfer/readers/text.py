@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from mtsinfer import names
 from mtsinfer.errors import InputError
@@ -49,24 +50,48 @@ def read_text(text: str, source: str, wanted: Sequence[str], account: Account) -
         text = re.sub(
             r"\n#.*", lambda line: line[0].replace('"', "") if line[0].count('"') % 2 else line[0], text
         )[1:]
-    cells, counts = _cells(text, separator, source)
-    fields = np.array(counts)
-    require_small(len(fields) * fields.max(), source)
-    grid = np.full((len(fields), max(fields.max(), 1)), "", dtype=object)
-    grid[np.arange(grid.shape[1]) < fields[:, None]] = np.array(
-        spelling.tidy_texts(cells, text), dtype=object
-    )
-    return layout.from_sheet(Sheet(grid, source, wanted, account, separator, fields))
+    if separator != " " and _has_plain_lines(text, separator):
+        grid, kinds, fields = _cut_plainly(text, separator, source)
+    else:
+        rows = list(_split_at_spaces(text, source) if separator == " " else _split(text, separator, source))
+        fields = np.array([len(row) for row in rows])
+        grid = _grid(list(itertools.chain.from_iterable(rows)), fields, source, needs_tidying=True)
+        kinds = spelling.kinds(grid)
+    return layout.from_sheet(Sheet(grid, source, wanted, account, separator, fields, kinds))
 
 
-def _cells(text: str, separator: str, source: str) -> tuple[list[str], list[int]]:
-    """All cells in one list, and how many of them each row has."""
-    cells: list[str] = []
-    counts = []
-    for row in _split_at_spaces(text, source) if separator == " " else _split(text, separator, source):
-        cells += row
-        counts.append(len(row))
-    return cells, counts
+def _has_plain_lines(text: str, separator: str) -> bool:
+    """Whether no quotation marks hide a separator, a line's end or another of their kind."""
+    if '"' not in text:
+        return True
+    parts = text.split('"')
+    inside = "".join(parts[1::2])
+    return len(parts) % 2 == 1 and separator not in inside and "\n" not in inside and '""' not in text
+
+
+def _cut_plainly(text: str, separator: str, source: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells, their kinds and each row's length. Lines that differ only in digits are judged once."""
+    codes, forms = pd.factorize(np.array(spelling.same_digits(text).split("\n"), dtype=object))
+    lengths = np.array([form.count(separator) + 1 for form in forms])
+    joined = separator.join(forms)
+    needs_tidying = spelling.has_wrapped_cells(joined, separator)
+    small = _grid(joined.split(separator), lengths, source, needs_tidying)
+    kinds = spelling.kinds_of_forms(small.ravel().tolist()).reshape(small.shape)
+    fields = lengths[codes]
+    grid = _grid(text.replace("\n", separator).split(separator), fields, source, needs_tidying)
+    return grid, kinds[codes], fields
+
+
+def _grid(cells: list[str], fields: np.ndarray, source: str, needs_tidying: bool) -> np.ndarray:
+    """The cells in rows of these lengths, filled up with empty ones."""
+    width = max(fields.max(), 1)
+    require_small(len(fields) * width, source)
+    flat = np.fromiter(spelling.tidy_texts(cells) if needs_tidying else cells, object, len(cells))
+    if fields.min() == width:
+        return flat.reshape(-1, width)
+    grid = np.full((len(fields), width), "", dtype=object)
+    grid[np.arange(width) < fields[:, None]] = flat
+    return grid
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -152,10 +177,7 @@ def _aligned(words: Iterable[re.Match[str]], spans: np.ndarray, place: str) -> l
 def _separator(text: str, source: str, wanted: Sequence[str], account: Account) -> str:
     # Judge by what is outside quotation marks, and by the lines with digits, which titles mostly lack.
     raw = dict(itertools.islice(_sample(text), _SAMPLE))
-    bare = {
-        number: re.sub(r" *([,;|]) *", r"\1", re.sub(r'"[^"]*"', lambda found: _stand_in(found[0]), line))
-        for number, line in raw.items()
-    }
+    bare = {number: _bare(line) for number, line in raw.items()}
     data = {number: line for number, line in bare.items() if re.search(r"(?<![^\W\d])\d", line)} or bare
     # A sentence with a year in it is no row, if other lines are.
     data = {
@@ -194,6 +216,12 @@ def _sample(text: str) -> Iterator[tuple[int, str]]:
             line = line[:_LONGEST].rpartition(" ")[0] or line[:_LONGEST]
         if line.strip(" \t,;\n") and not re.match(r"#(?!\d)", line):
             yield number, line.strip(" \n")
+
+
+def _bare(line: str) -> str:
+    """Without what is in quotation marks, and without the spaces around separators."""
+    line = re.sub(r'"[^"]*"', lambda found: _stand_in(found[0]), line) if '"' in line else line
+    return re.sub(r" +([,;|])", r"\1", re.sub(r"([,;|]) +", r"\1", line)) if " " in line else line
 
 
 def _stand_in(quoted: str) -> str:

@@ -195,3 +195,13 @@ def test_refits_share_a_context_and_gaps(monkeypatch):
         "ignore",
         {"weight": [5, 6], "dose": [1, 2]},
     )
+
+
+def test_a_differentiable_model_can_follow_the_advice_on_gaps():
+    model, bounds = mtsinfer.simulators.LocationNoise(), ([-5], [5])
+    estimate = mtsinfer.fit_mle(model, [0.5, np.nan, 1.5], bounds, missing="ignore", budget=20_000)
+    assert estimate.record.observed.tolist() == [[0.5], [1.5]]
+    with pytest.raises(InputError, match="can take no gaps"):
+        mtsinfer.fit_mle(
+            mtsinfer.simulators.LindleyQueue(), [1, np.nan, 2], ([0.1] * 2, [5] * 2), missing="ignore"
+        )

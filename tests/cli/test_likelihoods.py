@@ -18,6 +18,7 @@ def test_a_column_of_subjects_gives_one_table_and_one_report(command):
         "likelihood=learned/likelihood.safetensors", "observed=sites.csv", "by=site", "output_dir=each"
     )
     assert outcome.status == 0, outcome.err
+    assert "The 4 rows make 2 groups, by column 1 ('site')." in outcome.out
     table = pd.read_csv("each/posteriors.csv")
     assert list(table["subject"]) == ["'=north", "<south>"]
     assert list(table["mean"]) == pytest.approx([1, -0.5], abs=0.1)

@@ -1,5 +1,6 @@
 """Columns find their parameters, outputs and conditions by name, and their labels find their numbers."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -113,13 +114,15 @@ def test_a_column_that_the_simulator_does_not_name_is_a_warning():
 
 def test_outputs_may_be_observed_in_part():
     observed = pd.DataFrame({"day": [1, 2, 3], "lynx": [4, 6, 9]})
-    data = Observations(observed).shaped(6, (3, 2), ["hare", "lynx"])
+    with pytest.warns(UserWarning, match="'hare' counts as not observed"):
+        data = Observations(observed).shaped(6, (3, 2), ["hare", "lynx"])
     np.testing.assert_array_equal(data.values, [[np.nan, 4, np.nan, 6, np.nan, 9]])
     assert data.channels == 2
-    peak = Observations(observed, summary=lambda run: run["lynx"].max()).shaped(1, (3, 2), ["hare", "lynx"])
+    lynx = partial(Observations, observed, reading=Reading("lynx"))
+    peak = lynx(summary=lambda run: run["lynx"].max()).shaped(1, (3, 2), ["hare", "lynx"])
     assert peak.values.tolist() == [[9]]
     with pytest.raises(InputError, match="depends on outputs that the data lack: hare"):
-        Observations(observed, summary=np.nanmax).shaped(1, (3, 2), ["hare", "lynx"])
+        lynx(summary=np.nanmax).shaped(1, (3, 2), ["hare", "lynx"])
 
 
 def choose(theta):
@@ -191,6 +194,9 @@ def test_an_index_a_chain_and_a_draw_are_no_parameters(tmp_path, shuffled):
     draws["mu"] = np.random.default_rng(0).normal(size=120)
     draws = draws.sample(frac=1, random_state=0) if shuffled else draws
     draws.to_csv(tmp_path / "draws.csv")
+    (tmp_path / "spaced.csv").write_text(draws.to_csv().replace("\n", "\n\n", 5))
+    with pytest.warns(UserWarning, match="empty"):
+        assert list(read_draws(tmp_path / "spaced.csv", None, Reading())[0]) == ["mu"]
     for source in (draws, tmp_path / "draws.csv"):
         table, notes = read_draws(source, None, Reading())
         assert table.to_dict("list") == {"mu": draws["mu"].tolist()}

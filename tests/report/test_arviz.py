@@ -38,3 +38,9 @@ def test_without_arviz_the_extra_is_named(make_posterior, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(InputError, match=r"mtsinfer\[arviz\]"):
         make_posterior().to_arviz()
+
+
+def test_a_slash_in_a_name_starts_no_branch_of_the_newer_container(make_posterior, monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("arviz"), "__version__", "1.0.0")
+    tree = make_posterior(names=["dose/kg", "b"]).to_arviz(8)
+    assert list(tree["posterior"].data_vars) == ["dose\u2215kg", "b"]
