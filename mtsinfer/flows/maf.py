@@ -3,7 +3,6 @@
 They take coded outputs ``(B, k, 4)``: a score, the ends of a discrete one's interval, and 1, or 0 in a gap.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,10 +12,10 @@ from nflows.flows import Flow
 from nflows.transforms import Transform
 from nflows.transforms.autoregressive import AutoregressiveTransform
 from torch import Tensor
-from torch.nn import functional
 
 from mtsinfer.flows.autoregressive import stack
 from mtsinfer.flows.baseline import Baseline
+from mtsinfer.flows.components import LOG_ROOT_TAU, Components
 from mtsinfer.flows.conditioner import Conditioner
 from mtsinfer.flows.recurrent import Memory, RecurrentConditioner
 
@@ -27,11 +26,6 @@ _MANY_OBSERVATIONS, _MANY_COMPONENTS = 100, 12
 # θ moves the outputs little compared with their noise. Magnified, its effect is learned in fewer steps.
 # Past _FEW_OBSERVATIONS the runs lie so close together that magnifying it adds noise, and the gain falls.
 _MAGNIFIED, _FEW_OBSERVATIONS, _GAIN_POWER = 2.5, 10, 0.4
-# In residual standard deviations: no component closes in further on a repeated value.
-_LEAST_SCALE = 2e-3
-# These halvings of a quantile's bracket reach the precision of float32.
-_BISECTIONS = 30
-_LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 
 
 class Shape(NamedTuple):
@@ -41,6 +35,7 @@ class Shape(NamedTuple):
         observations: how many independent ones there are, or 0 where any number is to be served.
         steps: how many rows each of them makes.
         plain: whether the columns are independent given θ, and each has a single Gaussian.
+        edged: whether the components of a continuous column have a width for each side.
     """
 
     dim: int
@@ -49,6 +44,7 @@ class Shape(NamedTuple):
     observations: int = 1
     steps: int = 1
     plain: bool = False
+    edged: bool = False
 
 
 class MixtureTransform(AutoregressiveTransform):
@@ -68,12 +64,14 @@ class MixtureTransform(AutoregressiveTransform):
         components = _COMPONENTS if 0 < shape.observations < _MANY_OBSERVATIONS else _MANY_COMPONENTS
         gain = _MAGNIFIED / max(shape.observations / _FEW_OBSERVATIONS, 1) ** _GAIN_POWER
         components, gain = (1, min(gain, 1.0)) if shape.plain else (components, gain)
-        sizes = shape.dim, shape.columns, 3 * components
+        fields = 4 if shape.edged else 3
+        sizes = shape.dim, shape.columns, fields * components
         super().__init__(
             Conditioner(*sizes, _WIDTH, shape.covariates, gain, shape.plain)
             if shape.steps == 1
             else RecurrentConditioner(*sizes, shape.covariates)
         )
+        self._fields = fields
         self.forget()
         self.baseline, self.normal = Baseline(shape.dim, shape.steps, shape.plain), False
         for name in ("continuous", "discrete"):
@@ -85,8 +83,9 @@ class MixtureTransform(AutoregressiveTransform):
 
     def forget(self) -> None:
         """Go back to the baseline. The components differ just enough to part ways."""
-        spaced = torch.linspace(-1, 1, self.autoregressive_net.offset.shape[1] // 3)
-        start = torch.cat([torch.zeros_like(spaced), 0.2 * spaced, 0.05 * spaced.roll(2) - 0.013])
+        spaced = torch.linspace(-1, 1, self.autoregressive_net.offset.shape[1] // self._fields)
+        level = torch.zeros_like(spaced)
+        start = torch.cat([level, 0.2 * spaced, 0.05 * spaced.roll(2) - 0.013, level][: self._fields])
         # A single Gaussian has none to part from, and is the baseline's own.
         self.autoregressive_net.offset.data.copy_(start * (len(spaced) > 1))
         self.autoregressive_net.head.weight.data.zero_()
@@ -110,12 +109,10 @@ class MixtureTransform(AutoregressiveTransform):
 
     def forward(self, inputs: Tensor, context: Tensor, memory: Memory | None = None) -> tuple[Tensor, Tensor]:
         ends, parameters = self._condition(inputs, context, memory)
-        log_weights, means, scales = self._components(parameters)
-        lower, upper = (
-            (log_weights.exp() * torch.special.ndtr((end - means) / scales)).sum(0) for end in ends[1:3]
-        )
+        components = self._components(self._edged_where_continuous(parameters))
+        lower, upper = components.cdf(ends[1]), components.cdf(ends[2])
         noise = torch.special.ndtri(lower.lerp(upper, torch.rand_like(lower)).clamp(1e-6, 1 - 1e-6)).T
-        return noise, self._log_density(ends, parameters) + (0.5 * noise.square() + _LOG_ROOT_TAU).sum(-1)
+        return noise, self._log_density(ends, parameters) + (0.5 * noise.square() + LOG_ROOT_TAU).sum(-1)
 
     def inverse(
         self, noise: Tensor, context: Tensor, recode: Callable[[Tensor], Tensor], memory: Memory | None = None
@@ -128,7 +125,7 @@ class MixtureTransform(AutoregressiveTransform):
         for column in range(noise.shape[1]):
             coded = recode(scores)
             scores, (ends, parameters) = coded[..., 0].clone(), self._condition(coded, context, memory)
-            residual = _quantile(noise[:, column], *self._components(parameters[:, column]))
+            residual = self._components(self._edged_where_continuous(parameters)[:, column]).quantile(noise[:, column])
             scores[:, column] += self.spread[column] * (residual - ends[0, column])
         return scores
 
@@ -144,14 +141,13 @@ class MixtureTransform(AutoregressiveTransform):
         ends = ends[..., None] + shifts.T[:, None, None]
         return self._log_density(ends, parameters[..., None])
 
-    def _components(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        logits, means, log_scales = parameters.chunk(3)
-        log_weights, scales = logits.log_softmax(0), _LEAST_SCALE + log_scales.clamp(-12, 8).exp()
-        if not self.normal:
-            return log_weights, means, scales
-        mean = (log_weights.exp() * means).sum(0, True)
-        variance = (log_weights.exp() * (scales.square() + (means - mean).square())).sum(0, True)
-        return torch.zeros_like(mean), mean, variance.sqrt()
+    def _components(self, parameters: Tensor, symmetric: bool = False) -> Components:
+        components = Components.of(*parameters.chunk(self._fields)[: 3 if symmetric else None])
+        return components.as_normal() if self.normal else components
+
+    def _edged_where_continuous(self, parameters: Tensor) -> Tensor:
+        usual, skews = parameters.tensor_split([3 * len(parameters) // self._fields])
+        return torch.cat([usual, skews.index_fill(1, self.discrete, 0.0)])
 
     def _condition(
         self, inputs: Tensor, context: Tensor, memory: Memory | None = None
@@ -164,15 +160,14 @@ class MixtureTransform(AutoregressiveTransform):
 
     def _log_density(self, ends: Tensor, parameters: Tensor) -> Tensor:
         total = ends.new_zeros(ends.shape[2:])
-        for columns, term in ((self.continuous, _log_normal), (self.discrete, _log_interval)):
+        for columns in (self.continuous, self.discrete):
             if len(columns):
                 whole = len(columns) == ends.shape[1]
-                log_weights, means, scales = self._components(parameters if whole else parameters[:, columns])
-                own = ends if whole else ends[:, columns]
-                terms = log_weights + term(own, means, scales)
-                # The floor keeps exp away from subnormal numbers, which are very slow.
-                peak = terms.detach().amax(0)
-                total = total + (own[3] * (peak + (terms - peak).clamp(min=-30).exp().sum(0).log())).sum(0)
+                discrete = columns is self.discrete
+                components = self._components(parameters if whole else parameters[:, columns], discrete)
+                score, lower, upper, seen = ends if whole else ends[:, columns]
+                terms = components.log_mass(lower, upper) if discrete else components.log_density(score)
+                total = total + (seen * terms).sum(0)
         return total - torch.tensordot(self.spread[self.continuous, 0].log(), ends[3, self.continuous], 1)
 
 
@@ -258,30 +253,3 @@ class AffineFlow(LikelihoodFlow):
 
     def transform_to_noise(self, inputs: Tensor, context: Tensor) -> Tensor:
         return super().transform_to_noise(inputs[..., 0], context)
-
-
-def _quantile(noise: Tensor, log_weights: Tensor, means: Tensor, scales: Tensor) -> Tensor:
-    """Where the mixture's distribution function is Φ(noise). Its components' own quantiles bracket that."""
-    low, high = (means + scales * noise).aminmax(dim=0)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        below = (log_weights.exp() * torch.special.ndtr((middle - means) / scales)).sum(
-            0
-        ) < torch.special.ndtr(noise)
-        low, high = middle.where(below, low), high.where(below, middle)
-    return low
-
-
-def _log_normal(ends: Tensor, means: Tensor, scales: Tensor) -> Tensor:
-    return -0.5 * ((ends[0] - means) / scales).square() - scales.log() - _LOG_ROOT_TAU
-
-
-def _log_interval(ends: Tensor, means: Tensor, scales: Tensor) -> Tensor:
-    """log(Φ(b) − Φ(a)), with Φ(z) ≈ sigmoid(z √(8/π + z²/4)): close, fast, and stable in both tails."""
-    standard = (ends[1:3, None] - means) / scales
-    lower, upper = standard * (8 / math.pi + 0.25 * standard.square()).sqrt()
-    width = ((ends[2] - ends[1]) / scales).clamp(min=1e-6)
-    # The second bound holds exactly, and takes over where rounding has lost the difference.
-    gap = torch.maximum(upper - lower, 1.59 * width).clamp(max=30)
-    tails = functional.softplus(lower.clamp(min=-30)) + functional.softplus((-upper).clamp(min=-30))
-    return (-torch.expm1(-gap)).log() - tails

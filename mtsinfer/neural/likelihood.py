@@ -82,13 +82,14 @@ class Likelihood(nn.Module):
     cost: float
     at_once: int
     weight_decay, plain = 0.02, False
+    edged = False
 
     def __init__(self, flow_class: Any, form: Form, covariates: int, rows_per_run: int = 1) -> None:
         super().__init__()
         self.form, self.coding, self.rows_per_run = form, form.coding, rows_per_run
         self.passes: float = len(form.coding.kept)
         self.informative = bool(form.seen.any())
-        sizes = len(form.coding.kept), covariates, form.observations, rows_per_run, self.plain
+        sizes = len(form.coding.kept), covariates, form.observations, rows_per_run, self.plain, self.edged
         self.flow = flow_class(Shape(form.parameters.dim, *sizes))
         inputs, width = form.parameters.dim + form.context.dim, _SUCCESS_WIDTH
         self.success = nn.Sequential(
