@@ -9,11 +9,11 @@ from torch import Tensor
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.neural.default import DefaultRound
-from mtsinfer.neural.epochs import in_turn
-from mtsinfer.neural.likelihood import Likelihood
+from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.posterior.symmetry import Pooling
 from mtsinfer.neural.round import FAR, Block, Round
 from mtsinfer.neural.state import Runs
-from mtsinfer.neural.symmetry import Pooling
+from mtsinfer.neural.training.epochs import in_turn
 
 # The whole prior has more to learn than one posterior's surroundings, and is learned only once.
 _WHOLE_PRIOR = 4.0

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from mtsinfer.neural.checks import check_round
+from mtsinfer.neural.checks.uncertainty import Weighted, weigh
+from mtsinfer.neural.checks.verdicts import check_round
 from mtsinfer.neural.round import Round
-from mtsinfer.neural.uncertainty import Weighted, weigh
 from mtsinfer.results.evidence import Evidence
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.results.record import FitRecord

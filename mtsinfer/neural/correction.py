@@ -8,9 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mtsinfer.neural.likelihood import Likelihood
+from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.posterior.symmetry import RowWise
 from mtsinfer.neural.state import Runs
-from mtsinfer.neural.symmetry import RowWise
 
 # In nats. Beyond the runs a simple model knows nothing, so it may raise the posterior's density by no more.
 _LARGEST_RISE = 3.0

@@ -13,9 +13,9 @@ from scipy import stats
 from torch import Tensor
 from torch.nn import functional
 
-from mtsinfer.neural.basis import Basis
+from mtsinfer.neural.coding.screening import dependence
 from mtsinfer.neural.correction import Correction, Trial
-from mtsinfer.neural.screening import dependence
+from mtsinfer.neural.likelihoods.basis import Basis
 
 # Newton's steps, and those that also refit the smoothness and the dispersion. A mean that is not yet right
 # would pass for noise.

@@ -12,17 +12,17 @@ from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow, MixtureFlow
 from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.coding.screening import dependence, idle_outputs
 from mtsinfer.neural.correction import LARGEST_LEAD
-from mtsinfer.neural.fast import train_likelihood
-from mtsinfer.neural.likelihood import Likelihood
-from mtsinfer.neural.mirrors import candidate_mirrors
+from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.opinions import second_opinion
 from mtsinfer.neural.plan import is_hurried
+from mtsinfer.neural.posterior.mirrors import candidate_mirrors
+from mtsinfer.neural.posterior.slow import train_posterior, weighted_draws
+from mtsinfer.neural.posterior.symmetry import Pooling, RowWise, find_poolings
 from mtsinfer.neural.round import Block, Round
-from mtsinfer.neural.screening import dependence, idle_outputs
-from mtsinfer.neural.slow import train_posterior, weighted_draws
-from mtsinfer.neural.soap import Soap
-from mtsinfer.neural.symmetry import Pooling, RowWise, find_poolings
+from mtsinfer.neural.training.fast import train_likelihood
+from mtsinfer.neural.training.soap import Soap
 from mtsinfer.sampling.importance import Target
 from mtsinfer.sampling.region import Region
 

@@ -13,18 +13,18 @@ from mtsinfer import storage
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
 from mtsinfer.flows.maf import MixtureFlow
-from mtsinfer.neural.cells import Cells
-from mtsinfer.neural.coding import OutputCoding
-from mtsinfer.neural.history import History
-from mtsinfer.neural.inputs import ContextCoding, ParameterCoding
-from mtsinfer.neural.likelihood import Form, Likelihood
+from mtsinfer.neural.coding.cells import Cells
+from mtsinfer.neural.coding.history import History
+from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
+from mtsinfer.neural.coding.outputs import OutputCoding
+from mtsinfer.neural.coding.scaling import Scaling
+from mtsinfer.neural.coding.steps import StepCoding
+from mtsinfer.neural.likelihoods.network import Form, Likelihood
 from mtsinfer.neural.plan import Stage, told_plan
 from mtsinfer.neural.round import LIKELIHOODS
 from mtsinfer.neural.rounds import Inheritance, Rounds, function_name
-from mtsinfer.neural.scaling import Scaling
 from mtsinfer.neural.settings import Neural
 from mtsinfer.neural.state import NeuralState, Runs
-from mtsinfer.neural.steps import StepCoding
 from mtsinfer.priors import Prior, as_prior
 from mtsinfer.priors.support import Levels, Support
 from mtsinfer.readers.arguments import named_rows

@@ -13,9 +13,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from mtsinfer.neural.basis import Basis
+from mtsinfer.neural.coding.screening import dependence, spread_is_steered
 from mtsinfer.neural.correction import Correction, Trial
-from mtsinfer.neural.screening import dependence, spread_is_steered
+from mtsinfer.neural.likelihoods.basis import Basis
 
 # The scales' variances at the start, relative to the noise's. Three come close to a Student or Laplace law.
 _VARIANCES = (0.1, 0.7, 3.0)

@@ -9,9 +9,9 @@ from torch import Tensor
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import AffineFlow, LikelihoodFlow
 from mtsinfer.flows.mixture import held_out
-from mtsinfer.neural.descent import Schedule
 from mtsinfer.neural.plan import Stage
 from mtsinfer.neural.round import Block, Round
+from mtsinfer.neural.training.descent import Schedule
 
 # The paper leaves these open: blocks in a round, steps in a block, and the sizes of the two batches.
 _BLOCKS, _STEPS, _BATCH, _DRAWS = 6, 25, 256, 64

@@ -16,13 +16,13 @@ from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import LikelihoodFlow
 from mtsinfer.flows.mixture import held_out
-from mtsinfer.neural.columns import ColumnLikelihood, PlainLikelihood
 from mtsinfer.neural.correction import Correction
-from mtsinfer.neural.descent import Descent, Schedule
-from mtsinfer.neural.emulator import EmulatedLikelihood
-from mtsinfer.neural.likelihood import Likelihood
-from mtsinfer.neural.series import SeriesLikelihood
+from mtsinfer.neural.likelihoods.columns import ColumnLikelihood, PlainLikelihood
+from mtsinfer.neural.likelihoods.emulator import EmulatedLikelihood
+from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.likelihoods.series import SeriesLikelihood
 from mtsinfer.neural.state import NeuralState, Runs
+from mtsinfer.neural.training.descent import Descent, Schedule
 from mtsinfer.priors import Prior
 from mtsinfer.sampling.importance import Target
 from mtsinfer.sampling.region import free_log_prior

@@ -12,16 +12,16 @@ from mtsinfer.errors import InputError
 from mtsinfer.fitting.folder import digest
 from mtsinfer.fitting.job import Job
 from mtsinfer.neural.amortized import AnsweringRound
+from mtsinfer.neural.checks.uncertainty import doubtful_draws
 from mtsinfer.neural.conclusion import conclude
 from mtsinfer.neural.default import DefaultRound
-from mtsinfer.neural.epochs import in_turn
-from mtsinfer.neural.likelihood import Likelihood
+from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.paper import PaperRound, algorithm_3
 from mtsinfer.neural.plan import Stage, has_few_runs
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.settings import PaperNeural
 from mtsinfer.neural.state import NeuralState, Runs
-from mtsinfer.neural.uncertainty import doubtful_draws
+from mtsinfer.neural.training.epochs import in_turn
 from mtsinfer.priors import Prior
 from mtsinfer.priors.rejection import kept_draws
 from mtsinfer.readers.given import Observations

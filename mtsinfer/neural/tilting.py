@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer.neural.correction import Correction, Trial
-from mtsinfer.neural.likelihood import Likelihood
+from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.state import Runs
 
 # With fewer parameters the network needs no help. W has a number for each parameter and output.

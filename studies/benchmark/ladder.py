@@ -18,11 +18,11 @@ from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import MixtureFlow
 from mtsinfer.neural import rounds
 from mtsinfer.neural.default import DefaultRound
-from mtsinfer.neural.likelihood import Likelihood
+from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.paper import PaperRound
+from mtsinfer.neural.posterior.symmetry import Pooling
 from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.settings import PaperNeural
-from mtsinfer.neural.symmetry import Pooling
 from mtsinfer.sampling.importance import Target
 from studies.benchmark import tasks
 from studies.benchmark.c2st import c2st

@@ -11,7 +11,7 @@ import mtsinfer
 from mtsinfer import InputError
 from mtsinfer.data.measurement import KINDS, Measurement
 from mtsinfer.neural import pacing
-from mtsinfer.neural.screening import idle_outputs
+from mtsinfer.neural.coding.screening import idle_outputs
 from mtsinfer.neural.state import Runs
 
 TIMES = torch.linspace(0, 2, 12).double()

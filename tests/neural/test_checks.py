@@ -9,8 +9,8 @@ from torch.distributions import Normal
 import mtsinfer
 from mtsinfer.flows.mixture import Mixture
 from mtsinfer.neural import rounds
+from mtsinfer.neural.checks.uncertainty import doubtful_draws
 from mtsinfer.neural.conclusion import conclude
-from mtsinfer.neural.uncertainty import doubtful_draws
 from studies.benchmark import tasks
 from studies.benchmark.c2st import c2st
 

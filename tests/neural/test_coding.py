@@ -3,10 +3,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mtsinfer.neural.cells import Cells, lattice_step
-from mtsinfer.neural.coding import OutputCoding
-from mtsinfer.neural.epochs import Epochs
-from mtsinfer.neural.scaling import Scaling, output_scaling, parameter_scaling
+from mtsinfer.neural.coding.cells import Cells, lattice_step
+from mtsinfer.neural.coding.outputs import OutputCoding
+from mtsinfer.neural.coding.scaling import Scaling, output_scaling, parameter_scaling
+from mtsinfer.neural.training.epochs import Epochs
 
 
 def fit(theta, outputs, observed=None):

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mtsinfer.flows.recurrent import Memory, RecurrentConditioner
-from mtsinfer.neural.history import History
-from mtsinfer.neural.profile import fit_profile, running_mean
+from mtsinfer.neural.coding.history import History
+from mtsinfer.neural.coding.profile import fit_profile, running_mean
 
 
 @given(st.integers(0, 59), st.integers(1, 6), st.booleans())

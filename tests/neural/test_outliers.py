@@ -5,8 +5,8 @@ import torch
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, Normal, StudentT, Uniform
 
 from mtsinfer import fit_posterior
+from mtsinfer.neural.coding.screening import spread_is_steered
 from mtsinfer.neural.outliers import OutlierModel
-from mtsinfer.neural.screening import spread_is_steered
 from mtsinfer.neural.state import Runs
 from studies.errors import measure
 

@@ -7,7 +7,7 @@ from torch.distributions import Poisson, Uniform
 
 from mtsinfer import fit_posterior
 from mtsinfer.flows.maf import MixtureFlow, Shape
-from mtsinfer.neural.coding import OutputCoding
+from mtsinfer.neural.coding.outputs import OutputCoding
 from mtsinfer.neural.correction import Correction
 from mtsinfer.neural.tilting import Tilt, _share
 from studies.benchmark import tasks

@@ -1,6 +1,6 @@
 import torch
 
-from mtsinfer.neural.soap import Soap
+from mtsinfer.neural.training.soap import Soap
 
 
 def test_soap_solves_a_rotated_ill_conditioned_regression_that_adam_does_not():

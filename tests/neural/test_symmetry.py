@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mtsinfer.flows.mixture import Mixture
-from mtsinfer.neural.mirrors import Mirror, candidate_mirrors
-from mtsinfer.neural.symmetry import Pooling, find_poolings, real_share
+from mtsinfer.neural.posterior.mirrors import Mirror, candidate_mirrors
+from mtsinfer.neural.posterior.symmetry import Pooling, find_poolings, real_share
 from mtsinfer.priors.support import Support
 
 FLIP = Mirror((0,), (True,))

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mtsinfer.neural.scaling import Scaling, near_ceilings, parameter_scaling
+from mtsinfer.neural.coding.scaling import Scaling, near_ceilings, parameter_scaling
 from mtsinfer.priors.support import Support
 
 # The scale of θ is chosen by its effect on at most this many columns.

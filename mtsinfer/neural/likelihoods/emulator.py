@@ -10,11 +10,11 @@ from mtsinfer.data.dataset import Dataset
 from mtsinfer.data.measurement import Measurement
 from mtsinfer.errors import InputError
 from mtsinfer.flows.regression import Regression
-from mtsinfer.neural.coding import OutputCoding, nearest
-from mtsinfer.neural.columns import ColumnLikelihood
-from mtsinfer.neural.inputs import ContextCoding, ParameterCoding
-from mtsinfer.neural.likelihood import CHUNK, Form, Rows, pairs, with_gaps
-from mtsinfer.neural.scaling import Scaling
+from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
+from mtsinfer.neural.coding.outputs import OutputCoding, nearest
+from mtsinfer.neural.coding.scaling import Scaling
+from mtsinfer.neural.likelihoods.columns import ColumnLikelihood
+from mtsinfer.neural.likelihoods.network import CHUNK, Form, Rows, pairs, with_gaps
 from mtsinfer.neural.state import Runs
 from mtsinfer.priors import Prior
 

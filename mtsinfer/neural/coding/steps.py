@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mtsinfer.neural.history import LAGS, History
-from mtsinfer.neural.profile import fit_profile, recent
-from mtsinfer.neural.scaling import Scaling
+from mtsinfer.neural.coding.history import LAGS, History
+from mtsinfer.neural.coding.profile import fit_profile, recent
+from mtsinfer.neural.coding.scaling import Scaling
 
 # The history and the whitening are fitted to about this many values, from at least _LEAST_RUNS runs.
 _FITTED_VALUES, _LEAST_RUNS = 100_000, 64

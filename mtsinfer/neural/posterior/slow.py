@@ -16,7 +16,7 @@ from mtsinfer.flows.mixture import (
     parameters_per_component,
 )
 from mtsinfer.neural.round import Block, Round
-from mtsinfer.neural.snapshots import Snapshots
+from mtsinfer.neural.training.snapshots import Snapshots
 from mtsinfer.sampling.importance import Draws
 from mtsinfer.sampling.region import with_neighbours
 

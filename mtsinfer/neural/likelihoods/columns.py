@@ -8,11 +8,11 @@ from torch import Tensor
 
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.errors import InputError
-from mtsinfer.neural.coding import OutputCoding, nearest
-from mtsinfer.neural.epochs import Epochs
-from mtsinfer.neural.inputs import ParameterCoding
-from mtsinfer.neural.likelihood import CHUNK, Form, Likelihood, Rows, pairs, with_gaps
+from mtsinfer.neural.coding.inputs import ParameterCoding
+from mtsinfer.neural.coding.outputs import OutputCoding, nearest
+from mtsinfer.neural.likelihoods.network import CHUNK, Form, Likelihood, Rows, pairs, with_gaps
 from mtsinfer.neural.state import Runs
+from mtsinfer.neural.training.epochs import Epochs
 
 # Given the mixture of a single column, this many outputs cost as much as one pass through the network.
 _OUTPUTS_PER_PASS = 8

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mtsinfer.neural.scaling import Scaling
+from mtsinfer.neural.coding.scaling import Scaling
 
 # A value is an atom where it has this share of the rows, and is no chance repeat.
 _ATOM, _LEAST_REPEATS = 0.015, 2.6

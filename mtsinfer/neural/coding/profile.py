@@ -6,7 +6,7 @@ from scipy import fft, signal
 from torch import Tensor
 from torch.nn import functional
 
-from mtsinfer.neural.history import LAGS
+from mtsinfer.neural.coding.history import LAGS
 
 # A wave of the effect of θ is dropped unless it is this many standard errors from zero.
 _SIGNIFICANT = 4.0

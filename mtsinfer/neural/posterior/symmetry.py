@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from mtsinfer.flows.mixture import Mixture
-from mtsinfer.neural.mirrors import Mirror
+from mtsinfer.neural.posterior.mirrors import Mirror
 from mtsinfer.priors.support import Support
 
 RowWise = Callable[[Tensor], Tensor]

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from mtsinfer.flows.mixture import held_out
-from mtsinfer.neural.descent import Schedule
-from mtsinfer.neural.likelihood import Likelihood
+from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.round import Block, Round
-from mtsinfer.neural.snapshots import Snapshots
+from mtsinfer.neural.training.descent import Schedule
+from mtsinfer.neural.training.snapshots import Snapshots
 
 _RATE = 1.2e-2
 # From this many observations on, the noise of the last weights adds up too. These are its ramp and floor.

@@ -12,10 +12,10 @@ from torch.nn import functional
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.flows.maf import Shape
 from mtsinfer.flows.recurrent import Memory
-from mtsinfer.neural.coding import OutputCoding, nearest
-from mtsinfer.neural.epochs import Epochs
-from mtsinfer.neural.inputs import ContextCoding, ParameterCoding
+from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
+from mtsinfer.neural.coding.outputs import OutputCoding, nearest
 from mtsinfer.neural.state import Runs
+from mtsinfer.neural.training.epochs import Epochs
 from mtsinfer.priors import Prior
 
 # Pieces of this many values stay in the processor's cache.

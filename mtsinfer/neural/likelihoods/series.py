@@ -9,12 +9,12 @@ from torch import Tensor
 
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.flows.recurrent import Memory
-from mtsinfer.neural.coding import OutputCoding, nearest
-from mtsinfer.neural.epochs import Epochs
-from mtsinfer.neural.inputs import ParameterCoding
-from mtsinfer.neural.likelihood import CHUNK, Form, Likelihood, Rows, with_gaps
+from mtsinfer.neural.coding.inputs import ParameterCoding
+from mtsinfer.neural.coding.outputs import OutputCoding, nearest
+from mtsinfer.neural.coding.steps import StepCoding, gap_covariates
+from mtsinfer.neural.likelihoods.network import CHUNK, Form, Likelihood, Rows, with_gaps
 from mtsinfer.neural.state import Runs
-from mtsinfer.neural.steps import StepCoding, gap_covariates
+from mtsinfer.neural.training.epochs import Epochs
 from mtsinfer.priors import Prior
 
 # The baseline sees the steps of this many runs, or in the last round of this share, up to _MOST_ROWS.

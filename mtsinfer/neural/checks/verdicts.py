@@ -12,9 +12,9 @@ from mtsinfer.diagnostics.misspecification import check_outputs
 from mtsinfer.diagnostics.tails import fit_pareto
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
 from mtsinfer.flows.mixture import effective_size, held_out
+from mtsinfer.neural.checks.uncertainty import Weighted, uncertainty
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.state import Runs
-from mtsinfer.neural.uncertainty import Weighted, uncertainty
 
 # In sds of the noise, beyond what chance gives with the probability _LEVEL.
 _LARGEST_MISCALIBRATION, _LEVEL = 0.15, 0.02

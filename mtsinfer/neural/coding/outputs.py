@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mtsinfer.neural.cells import Cells, lattice_step
-from mtsinfer.neural.scaling import Scaling, output_scaling
+from mtsinfer.neural.coding.cells import Cells, lattice_step
+from mtsinfer.neural.coding.scaling import Scaling, output_scaling
 
 # Quartiles need this many rows, so the nearest count as near the posterior.
 _LEAST_NEAR = 30

@@ -1,0 +1,1 @@
+"""Whether a neural fit can be trusted, and how far off it may be."""

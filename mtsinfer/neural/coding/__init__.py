@@ -1,0 +1,1 @@
+"""Outputs, parameters and context on the scales of the networks."""

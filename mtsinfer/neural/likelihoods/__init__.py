@@ -1,0 +1,1 @@
+"""The candidates for the likelihood, and the contract that they meet."""

@@ -1,0 +1,1 @@
+"""The slow timescale: from a likelihood to the posterior flow."""

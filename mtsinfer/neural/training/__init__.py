@@ -1,0 +1,1 @@
+"""The fast timescale: how a network is trained, and for how long."""
