@@ -35,10 +35,10 @@ class Baseline(nn.Module):
     spread: Tensor
     pairs: Tensor
 
-    def __init__(self, dim: int, steps: int = 1, independent: bool = False) -> None:
+    def __init__(self, dim: int, steps: int = 1) -> None:
         super().__init__()
         self.dim, self._most_products = dim, _MOST_PRODUCTS * (steps <= _LONG)
-        self._is_series, self._independent = steps > 1, independent
+        self._is_series = steps > 1
         for name in ("coefficients", "spread", "pairs"):
             self.register_buffer(name, torch.empty(0), persistent=False)
 
@@ -60,9 +60,7 @@ class Baseline(nn.Module):
             rows[:, :first] = self.terms(piece.double()).T
         shrinkage = torch.full_like(design[0], _SHRINKAGE)
         shrinkage[1 + context.shape[1] : first] = _PRODUCT_SHRINKAGE
-        # The scales are centred on medians. Normal noise makes a mean the surer, and heavy tails do not.
-        shrinkage[0] *= not self._independent
-        most_earlier = 0 if self._independent else min(len(design) // _ROWS_PER_COLUMN, _MOST_EARLIER)
+        most_earlier = min(len(design) // _ROWS_PER_COLUMN, _MOST_EARLIER)
         coefficients, variances = (
             design.new_zeros(scores.shape[1], len(shrinkage)),
             torch.ones(scores.shape[1]),

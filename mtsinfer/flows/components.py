@@ -13,6 +13,8 @@ from torch.nn import functional
 
 # In residual standard deviations: no component closes in further on a repeated value.
 _LEAST_SCALE = 2e-3
+# An edge sharpens over several powers of e, which this factor lets a spell of training reach.
+_SKEW_GAIN = 2.0
 # These halvings of a quantile's bracket reach the precision of float32.
 _BISECTIONS = 30
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
@@ -31,7 +33,12 @@ class Components(NamedTuple):
         if skews is None:
             scales = _scales(log_scales)
             return cls(logits.log_softmax(0), modes, scales, scales)
-        return cls(logits.log_softmax(0), modes, _scales(log_scales - skews), _scales(log_scales + skews))
+        return cls(
+            logits.log_softmax(0),
+            modes,
+            _scales(log_scales - _SKEW_GAIN * skews),
+            _scales(log_scales + _SKEW_GAIN * skews),
+        )
 
     def as_normal(self) -> Self:
         """The single Gaussian of the mixture's mean and variance."""

@@ -24,7 +24,6 @@ class Conditioner(nn.Module):
     As in a MADE, one pass serves all columns. Unlike there, the columns share their hidden layers and differ
     by a gate and a bias, so what one step of a series or one of several like draws teaches serves the others.
     A column sees the past through the three before it and through a few masked linear summaries.
-    ``independent`` columns do not see it.
     Covariates, which follow θ in the context, have effects that θ multiplies.
     """
 
@@ -36,7 +35,6 @@ class Conditioner(nn.Module):
         width: int,
         covariates: int = 0,
         gain: float = 1.0,
-        independent: bool = False,
     ) -> None:
         super().__init__()
         self.embedding = nn.Sequential(nn.Linear(context, width), nn.SiLU(), nn.Linear(width, width))
@@ -48,7 +46,7 @@ class Conditioner(nn.Module):
         self.gate = nn.Parameter(torch.zeros(columns, width))
         self.bias = nn.Parameter(0.5 * torch.randn(columns, width))
         self.hidden = nn.ModuleList(nn.Linear(width, width) for _ in range(2))
-        self.gain, self._independent = gain, independent
+        self.gain = gain
         self.film = nn.Linear(context, width, bias=False)
         self.head = nn.Linear(width, outputs, bias=False)
         self.offset = nn.Parameter(torch.zeros(columns, outputs))
@@ -71,7 +69,7 @@ class Conditioner(nn.Module):
                 1 + _MODULATION * self.modulation(theta),
             )
         state = torch.addcmul(self.bias[:, None], embedded, 1 + self.gate[:, None]).flatten(0, 1)
-        if columns > 1 and not self._independent:
+        if columns > 1:
             summaries = self.summaries(torch.cat([theta, scores.T], -1)).T.reshape(_SUMMARIES, columns, batch)
             history = functional.pad(torch.stack([scores, 3 * (innovations / 3).tanh()]), (0, 0, _LAGS, 0))
             past = torch.cat([*(history[:, lag : lag + columns] for lag in range(_LAGS)), summaries])

@@ -26,6 +26,10 @@ _MANY_OBSERVATIONS, _MANY_COMPONENTS = 100, 12
 # θ moves the outputs little compared with their noise. Magnified, its effect is learned in fewer steps.
 # Past _FEW_OBSERVATIONS the runs lie so close together that magnifying it adds noise, and the gain falls.
 _MAGNIFIED, _FEW_OBSERVATIONS, _GAIN_POWER = 2.5, 10, 0.4
+# One step of a long series says little about θ, and a network that reacts strongly to it learns mostly noise.
+# So past _SHORT_SERIES steps the gain falls from 1 to _LEAST_GAIN, which every network of format 1 has.
+_SHORT_SERIES = 100
+_LEAST_GAIN = 0.3
 
 
 class Shape(NamedTuple):
@@ -34,7 +38,6 @@ class Shape(NamedTuple):
     Attributes:
         observations: how many independent ones there are, or 0 where any number is to be served.
         steps: how many rows each of them makes.
-        plain: whether the columns are independent given θ, and each has a single Gaussian.
         edged: whether the components of a continuous column have a width for each side.
     """
 
@@ -43,8 +46,11 @@ class Shape(NamedTuple):
     covariates: int = 0
     observations: int = 1
     steps: int = 1
-    plain: bool = False
     edged: bool = False
+
+
+def _series_gain(shape: Shape) -> float:
+    return min(max((_SHORT_SERIES / shape.steps) ** 0.5, _LEAST_GAIN), 1.0) if shape.edged else _LEAST_GAIN
 
 
 class MixtureTransform(AutoregressiveTransform):
@@ -63,17 +69,16 @@ class MixtureTransform(AutoregressiveTransform):
     def __init__(self, shape: Shape) -> None:
         components = _COMPONENTS if 0 < shape.observations < _MANY_OBSERVATIONS else _MANY_COMPONENTS
         gain = _MAGNIFIED / max(shape.observations / _FEW_OBSERVATIONS, 1) ** _GAIN_POWER
-        components, gain = (1, min(gain, 1.0)) if shape.plain else (components, gain)
         fields = 4 if shape.edged else 3
         sizes = shape.dim, shape.columns, fields * components
         super().__init__(
-            Conditioner(*sizes, _WIDTH, shape.covariates, gain, shape.plain)
+            Conditioner(*sizes, _WIDTH, shape.covariates, gain)
             if shape.steps == 1
-            else RecurrentConditioner(*sizes, shape.covariates)
+            else RecurrentConditioner(*sizes, shape.covariates, _series_gain(shape))
         )
         self._fields = fields
         self.forget()
-        self.baseline, self.normal = Baseline(shape.dim, shape.steps, shape.plain), False
+        self.baseline, self.normal = Baseline(shape.dim, shape.steps), False
         for name in ("continuous", "discrete"):
             self.register_buffer(name, torch.empty(0), persistent=False)
 
@@ -86,8 +91,7 @@ class MixtureTransform(AutoregressiveTransform):
         spaced = torch.linspace(-1, 1, self.autoregressive_net.offset.shape[1] // self._fields)
         level = torch.zeros_like(spaced)
         start = torch.cat([level, 0.2 * spaced, 0.05 * spaced.roll(2) - 0.013, level][: self._fields])
-        # A single Gaussian has none to part from, and is the baseline's own.
-        self.autoregressive_net.offset.data.copy_(start * (len(spaced) > 1))
+        self.autoregressive_net.offset.data.copy_(start)
         self.autoregressive_net.head.weight.data.zero_()
 
     def start(self, context: Tensor, coded: Tensor, discrete: Tensor) -> None:
@@ -125,7 +129,9 @@ class MixtureTransform(AutoregressiveTransform):
         for column in range(noise.shape[1]):
             coded = recode(scores)
             scores, (ends, parameters) = coded[..., 0].clone(), self._condition(coded, context, memory)
-            residual = self._components(self._edged_where_continuous(parameters)[:, column]).quantile(noise[:, column])
+            residual = self._components(self._edged_where_continuous(parameters)[:, column]).quantile(
+                noise[:, column]
+            )
             scores[:, column] += self.spread[column] * (residual - ends[0, column])
         return scores
 
@@ -185,6 +191,9 @@ class LikelihoodFlow(Flow):
 
     def fill_gaps(self, coded: Tensor, context: Tensor) -> Tensor:
         return coded
+
+    def make_normal(self, normal: bool) -> None:
+        """Replace each mixture, if it has any, by a single Gaussian."""
 
     def log_density(self, coded: Tensor, context: Tensor, memory: Memory | None = None) -> Tensor:
         """The steps of series need the ``memory`` of those before."""

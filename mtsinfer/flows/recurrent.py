@@ -11,8 +11,6 @@ from mtsinfer.flows.made import masked_linear
 _CELLS, _CELLS_PER_CHANNEL, _MOST_CELLS, _WIDTH, _DEPTH = 24, 8, 64, 32, 1
 # At the start the cells forget over one step, over 10 to this power, or in between.
 _LONGEST_MEMORY = 1.5
-# One step says little about θ. A network that reacts strongly to it from the start learns mostly noise.
-_GAIN = 0.3
 # In variances: a squared residual's log stops falling below _FLOOR, and the square rising above _CEILING.
 _FLOOR, _CEILING = 0.1, 20.0
 
@@ -37,10 +35,11 @@ class RecurrentConditioner(nn.Module):
     depends on θ, as in the exact filter of a hidden state.
     """
 
-    def __init__(self, dim: int, channels: int, outputs: int, covariates: int) -> None:
+    def __init__(self, dim: int, channels: int, outputs: int, covariates: int, gain: float) -> None:
         super().__init__()
         cells = min(_CELLS + _CELLS_PER_CHANNEL * (channels - 1), _MOST_CELLS)
         self.dim, self.shown = dim, dim + covariates
+        self.gain = gain
         self.filter = nn.LSTM(dim + covariates + 4 * channels, cells)
         self.first = nn.Linear(cells + dim + covariates, _WIDTH)
         earlier = torch.ones(channels, channels).tril(-1).bool().repeat_interleave(_WIDTH, 0).repeat(1, 2)
@@ -59,7 +58,9 @@ class RecurrentConditioner(nn.Module):
         """``(outputs, m, B)`` from the context ``(B, d + f)`` and two views ``(m, B)`` of the channels."""
         (channels, batch), count = scores.shape, memory.count
         *hidden, last = memory.state or [scores.new_zeros(channels, count)]
-        known = torch.cat([_GAIN * context[:, : self.dim], bounded(context[:, self.dim : self.shown])], -1)
+        known = torch.cat(
+            [self.gain * context[:, : self.dim], bounded(context[:, self.dim : self.shown])], -1
+        )
         residuals = bounded(innovations)
         before = torch.cat([last, residuals[:, :-count]], -1)
         squares = before.square()

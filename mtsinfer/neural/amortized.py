@@ -10,10 +10,12 @@ from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.pool import Entry, Pool
 from mtsinfer.neural.posterior.symmetry import Pooling
-from mtsinfer.neural.round import FAR, Block, Round
+from mtsinfer.neural.round import FAR, Block
 from mtsinfer.neural.state import Runs
 from mtsinfer.neural.training.epochs import in_turn
+from mtsinfer.results.record import Standing
 
 # The whole prior has more to learn than one posterior's surroundings, and is learned only once.
 _WHOLE_PRIOR = 4.0
@@ -37,8 +39,10 @@ class LearningRound(DefaultRound):
     def slow(self) -> Iterator[Block]:
         yield from ()
 
-    def idle_outputs(self) -> Tensor:
-        return Round.idle_outputs(self)
+    def replicate(self) -> None:
+        """Only the best network is kept."""
+        self.standings = [self.standings[0]._replace(weight=1.0)]
+        super().replicate()
 
     def central(self, theta: Tensor) -> Tensor:
         return torch.ones(len(theta), dtype=torch.bool)
@@ -48,9 +52,12 @@ class AnsweringRound(DefaultRound):
     """Trains only the posterior, with the ``learned`` likelihood and its replicas, which follow it."""
 
     def __init__(self, *arguments: Any, kind: str, learned: list[Likelihood], **keywords: Any) -> None:
-        self._kind, self._learned = kind, learned
         super().__init__(*arguments, **keywords)
-        self.replicas = [each.observing(self.data) for each in learned[1:]]
+        self._kind = kind
+        network, *replicas = (each.observing(self.data) for each in learned)
+        self.entries = {kind: Entry(network, network, lambda: network)}
+        self.standings = [Standing(kind, 1.0)]
+        self.replicas = [Pool.of(each) for each in replicas]
 
     @property
     def work(self) -> float:
@@ -60,17 +67,8 @@ class AnsweringRound(DefaultRound):
         # The flow's layers would add next to nothing to an answer, and take a third of its time.
         return PosteriorFlow(self.prior.support.free_dim) if self.last else super().first_posterior()
 
-    def kinds(self) -> list[str]:
-        return [self._kind]
-
-    def names(self) -> list[str]:
-        return self.kinds()
-
     def idle_outputs(self) -> Tensor:
-        return Round.idle_outputs(self)
-
-    def warm(self, name: str) -> Likelihood:
-        return self._learned[0].observing(self.data)
+        return self.idle
 
     def fast(self) -> Iterator[Block]:
         yield from ()
@@ -96,7 +94,7 @@ class AnsweringRound(DefaultRound):
         count = max(min(_PREDICTIVE, _MOST_VALUES // self.data.values.shape[1]), _LEAST_PREDICTIVE)
         theta, context = self.prior.support.constrain(free[:count])[0], self.data.context
         context = None if context is None else in_turn(context, count)
-        return Runs(theta, self.likelihood.sample(theta, context), context)
+        return Runs(theta, self.network.sample(theta, context), context)
 
     def further_checks(self, free: Tensor, log_q: Tensor) -> list[Check]:
         name, measure, count = (

@@ -19,9 +19,10 @@ from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
 from mtsinfer.neural.coding.outputs import OutputCoding
 from mtsinfer.neural.coding.scaling import Scaling
 from mtsinfer.neural.coding.steps import StepCoding
-from mtsinfer.neural.likelihoods.network import Form, Likelihood
+from mtsinfer.neural.contest import NETWORKS
+from mtsinfer.neural.likelihoods.form import Form
+from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.plan import Stage, told_plan
-from mtsinfer.neural.round import LIKELIHOODS
 from mtsinfer.neural.rounds import Inheritance, Rounds, function_name
 from mtsinfer.neural.settings import Neural
 from mtsinfer.neural.state import NeuralState, Runs
@@ -39,7 +40,7 @@ from mtsinfer.sampling.fence import Fence
 from mtsinfer.sampling.stored_prior import StoredPrior, Tables
 from mtsinfer.seeding import seeded
 
-# Version 2 added the last four fields of the layout.
+# Version 2 added the last four fields of the layout, and components with a width for each side.
 KIND, VERSION = "likelihood", 2
 # A prior is wider than the trained one where over _STRAYS of _COMPARED draws are not allowed by that one,
 # or _BEYOND times as many lie beyond all runs, or a parameter's central 80% is _WIDER times as long.
@@ -209,7 +210,7 @@ class LearnedLikelihood:
         fields, parts = stored.fields, storage.rebuilt(stored.fields["parts"], stored.tensors, _STORED)
         with seeded(0):
             models = [
-                LIKELIHOODS[fields["kind"]](MixtureFlow, parts["form"]).restored(each)
+                NETWORKS[fields["kind"]](MixtureFlow, parts["form"]).restored(each)
                 for each in parts["models"]
             ]
         state = NeuralState(parts["runs"], torch.empty(0), failures=Counter(fields["failures"]))

@@ -74,8 +74,11 @@ class LearningRounds(Rounds):
 
     def conclude(self, last: Round) -> Any:
         design: Any = self.job.observations
-        models = [each.cpu() for each in (last.likelihood, *last.replicas)]
-        return LearnedLikelihood(last.chosen, models, self.prior, self.state, design.layout, self.described())
+        replicas: list[Any] = [pool.members[0] for pool in last.replicas]
+        models = [each.cpu() for each in (last.network, *replicas)]
+        return LearnedLikelihood(
+            last.standings[0].name, models, self.prior, self.state, design.layout, self.described()
+        )
 
     def deliver(self, result: Any) -> Any:
         result._summary = self.job.running["summary"]

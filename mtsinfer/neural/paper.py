@@ -9,9 +9,11 @@ from torch import Tensor
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import AffineFlow, LikelihoodFlow
 from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.likelihoods.columns import ColumnLikelihood
 from mtsinfer.neural.plan import Stage
 from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.training.descent import Schedule
+from mtsinfer.results.record import Standing
 
 # The paper leaves these open: blocks in a round, steps in a block, and the sizes of the two batches.
 _BLOCKS, _STEPS, _BATCH, _DRAWS = 6, 25, 256, 64
@@ -38,12 +40,20 @@ class PaperRound(Round):
 
     def fast(self) -> Iterator[Block]:
         """Line 5: minimize the mean of −log p_φ(y | θ) over the simulations."""
-        runs, likelihood = self.state.runs, self.likelihood
-        self.schedules[self.chosen] = Schedule(_BLOCKS * _STEPS, _BATCH, self.settings.fast_rate)
-        losses = likelihood.losses(runs, (~held_out(len(runs))).double(), _BATCH)
+        runs = self.state.runs
+        rate = self.settings.fast_rate
+        arguments = self.prior, self.data, runs, self.weights, self.last, len(self.data.values)
+        network = ColumnLikelihood.fit(self.flow_class, *arguments)
+        trainee = self.enrol(
+            "columns", network, lambda each: torch.optim.Adam(each.parameters(), foreach=True)
+        )
+        trainee.schedule = Schedule(_BLOCKS * _STEPS, _BATCH, rate)
+        self.entries = {"columns": trainee.entry}
+        self.standings = [Standing("columns", 1.0)]
+        losses = network.losses(runs, (~held_out(len(runs))).double(), _BATCH)
         for _ in range(max(round(_BLOCKS * self.settings.effort), 1)):
             for loss in islice(losses, _STEPS):
-                self.descend("fast", loss, self.settings.fast_rate)
+                trainee.step(loss, rate)
             yield "fast", {}
 
     def slow(self) -> Iterator[Block]:
@@ -52,7 +62,7 @@ class PaperRound(Round):
             for _ in range(_STEPS):
                 rate = self.settings.slow_rate * self.settings.slow_decay ** self.state.steps["slow"]
                 free, log_q = self.posterior.sample_and_log_prob(_DRAWS)
-                self.descend("slow", (log_q - self.target.log_density(free)).mean(), rate)
+                self.descend_slowly((log_q - self.target.log_density(free)).mean(), rate)
             yield "slow", {}
 
     def first_posterior(self) -> PosteriorFlow:
@@ -64,8 +74,3 @@ class PaperRound(Round):
         # All runs are trained on alike. These weights only keep the scaling at that of the first round.
         count = len(self.state.runs)
         return (torch.arange(count) < [*self.state.trained_on, count][0]).double()
-
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        return [
-            torch.optim.Adam(flow.parameters(), foreach=True) for flow in (self.likelihood, self.posterior)
-        ]

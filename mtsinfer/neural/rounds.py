@@ -145,8 +145,9 @@ class Rounds:
         arguments = self.prior, self.data, self.state, self.job.settings, last
         if self.learned and not self.state.trained_on:
             return AnsweringRound(*arguments, kind=self.learned.kind, learned=self.learned.models)
-        few = has_few_runs(self.expected_runs(), self.job.settings)
-        return (PaperRound if isinstance(self.job.settings, PaperNeural) else DefaultRound)(*arguments, few)
+        if isinstance(self.job.settings, PaperNeural):
+            return PaperRound(*arguments)
+        return DefaultRound(*arguments, few=has_few_runs(self.expected_runs(), self.job.settings))
 
     def expected_runs(self) -> int:
         """How many runs the fit will have in the end, as far as that is known."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mtsinfer.errors import InputError
 from mtsinfer.flows.iaf import PosteriorFlow
@@ -17,6 +17,8 @@ from mtsinfer.storage import Stored, prefixed, under
 
 # Each round's marginals are remembered by these quantiles of this many draws.
 _LEVELS, _DRAWS = (torch.arange(40, dtype=torch.float64) + 0.5) / 40, 4000
+# What an earlier version lacks of these keeps its default.
+_PLAIN_FIELDS = ("from_prior", "trained_on", "noise_warning", "inherited", "resting", "error", "concluded")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Runs:
         return Runs(
             self.theta[rows], self.outputs[rows], None if self.context is None else self.context[rows]
         )
+
+    def at(self, theta: Tensor) -> "Runs":
+        """The same outputs, as if other parameters had given them."""
+        return Runs(theta, self.outputs, self.context)
 
     @property
     def succeeded(self) -> Tensor:
@@ -73,6 +79,9 @@ class NeuralState:
         tempered: a mixture fitted to prior × likelihood^β with β < 1, which marks where training looks.
         quantiles: of each finished round's posterior marginals, ``(rounds, levels, d)``.
         steps: how many fast and slow steps were taken.
+        resting: the kinds of network that the early rounds no longer train, once they have been compared.
+        error: the last finished posterior's largest ``mc_error``, in its standard deviations.
+        concluded: how many runs the last finished posterior was trained on.
         noise_warning: why the simulator's noise is in doubt, if it is.
     """
 
@@ -88,6 +97,9 @@ class NeuralState:
     steps: Counter[str] = field(default_factory=Counter)
     noise_warning: str | None = None
     inherited: int = 0
+    resting: list[str] | None = None
+    error: float | None = None
+    concluded: int = 0
 
     @classmethod
     def empty(cls, dim: int) -> Self:
@@ -111,10 +123,22 @@ class NeuralState:
         )
         self.failures.update(failures)
 
+    def warm(self, name: str, network: nn.Module) -> None:
+        """Give a network the weights that it last had, if they still fit."""
+        own = dict(network.named_parameters())
+        earlier = {key: value for key, value in under(name, self.weights).items() if key in own}
+        if all(value.shape == own[key].shape for key, value in earlier.items()):
+            network.load_state_dict(earlier, strict=False)
+
     @torch.no_grad()
     def finish_round(self, weights: dict[str, Tensor], support: Support) -> None:
         assert self.posterior is not None
-        self.weights = {name: value.cpu().float().clone() for name, value in weights.items()}
+        # A network that rested keeps its weights for the last round.
+        trained = {name.partition(".")[0] for name in weights}
+        self.weights = {
+            name: value for name, value in self.weights.items() if name.partition(".")[0] not in trained
+        }
+        self.weights |= {name: value.cpu().float().clone() for name, value in weights.items()}
         self.trained_on.append(len(self.runs))
         theta = support.constrain(self.posterior.sample(_DRAWS))[0]
         self.quantiles = torch.cat([self.quantiles, theta.quantile(_LEVELS, dim=0)[None]])
@@ -125,10 +149,7 @@ class NeuralState:
         tensors |= prefixed("weights", self.weights) | prefixed("trace", self.traces)
         for name, module in (("posterior", self.posterior), ("widened", self.tempered)):
             tensors |= prefixed(name, module.state_dict() if module is not None else {})
-        fields = {
-            name: getattr(self, name)
-            for name in ("from_prior", "trained_on", "failures", "steps", "noise_warning", "inherited")
-        }
+        fields = {name: getattr(self, name) for name in (*_PLAIN_FIELDS, "failures", "steps")}
         return tensors, {**fields, "flow": None if self.posterior is None else self.posterior.layout}
 
     @classmethod
@@ -138,8 +159,6 @@ class NeuralState:
         return cls(
             runs=Runs(tensors["theta"], tensors["outputs"], tensors.get("context")),
             quantiles=tensors["quantiles"],
-            from_prior=fields["from_prior"],
-            trained_on=fields["trained_on"],
             failures=Counter(fields["failures"]),
             # Version 1 knew only the column-wise likelihood.
             weights=prefixed("columns", weights) if stored.version == 1 else weights,
@@ -147,6 +166,5 @@ class NeuralState:
             tempered=Mixture(**tempered) if tempered else None,
             traces=under("trace", tensors),
             steps=Counter(fields["steps"]),
-            noise_warning=fields.get("noise_warning"),
-            inherited=fields.get("inherited", 0),
+            **{name: fields[name] for name in _PLAIN_FIELDS if name in fields},
         )

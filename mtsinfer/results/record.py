@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
@@ -23,6 +23,26 @@ _FIELDS = (
 )
 
 
+class Standing(NamedTuple):
+    """What held-out runs made of one candidate for the likelihood.
+
+    Attributes:
+        weight: its share in the likelihood that was used.
+        lead: in nats, by how much it alone finds a run's parameters better than that likelihood does. It is
+            negative as a rule, and ``error`` is its standard error.
+    """
+
+    name: str
+    weight: float
+    lead: float = 0.0
+    error: float = 0.0
+
+    @property
+    def kind(self) -> str:
+        """The name without the number of a network that was started afresh."""
+        return self.name.rstrip("0123456789").removesuffix("_")
+
+
 @dataclass
 class FitRecord:
     """How a result came about.
@@ -40,6 +60,7 @@ class FitRecord:
         channels: how many of the k columns make one step of a series.
         notes: sentences on what was read from the data's source, and what was left out.
         noise: the kind of noise that was added to the simulator's outputs, and its number of sizes.
+        candidates: the models of the likelihood that a neural fit's last round tried, the heaviest first.
     """
 
     observed: Tensor
@@ -56,6 +77,7 @@ class FitRecord:
     channels: int = 1
     notes: Sequence[str] = ()
     noise: Sequence[Any] | None = None
+    candidates: Sequence[Standing] = ()
 
     @classmethod
     def of(cls, data: Dataset, predictive: Tensor, predictive_context: Tensor | None, **rest: Any) -> Self:
@@ -67,14 +89,16 @@ class FitRecord:
         """The tensors and the JSON fields to store."""
         tensors = {name: getattr(self, name) for name in _TENSORS if getattr(self, name) is not None}
         fields = {name: getattr(self, name) for name in _FIELDS}
-        return tensors | prefixed("trace", self.traces), {**fields, "checks": self.diagnostics.to_list()}
+        fields |= {"checks": self.diagnostics.to_list(), "candidates": list(self.candidates)}
+        return tensors | prefixed("trace", self.traces), fields
 
     @classmethod
     def unpack(cls, stored: Stored) -> Self:
-        """What version 1 lacks keeps its default."""
+        """What an earlier version lacks keeps its default."""
         found: dict[str, Any] = stored.tensors | stored.fields
         return cls(
             traces=under("trace", stored.tensors),
             diagnostics=Diagnostics(Check(**check) for check in found["checks"]),
+            candidates=[Standing(*each) for each in found.get("candidates", ())],
             **{name: found[name] for name in (*_TENSORS, *_FIELDS) if name in found},
         )

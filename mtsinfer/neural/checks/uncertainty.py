@@ -1,4 +1,4 @@
-"""How far a neural posterior may be from the exact one, judged by how it changes under retraining."""
+"""How far a neural posterior may be from the exact one, judged by how other versions of it differ."""
 
 import math
 from typing import NamedTuple
@@ -7,31 +7,42 @@ import torch
 from torch import Tensor
 
 from mtsinfer.diagnostics.identifiability import DRAWS
+from mtsinfer.neural.likelihoods.contract import Candidate
+from mtsinfer.neural.posterior.modes import mode_labels
 from mtsinfer.neural.round import Round
 from mtsinfer.sampling.density import Density
 
 # The posterior's draws are weighted anew: this many, or fewer where the likelihood is dear.
-_MOST_DRAWS, _LEAST_DRAWS, _AFFORDABLE = 3000, 400, 60_000
-# The likelihood itself weighs this many times as many as its replicas.
+_MOST_DRAWS = 3000
+_LEAST_DRAWS = 400
+_AFFORDABLE = 60_000
+# The likelihood itself weighs this many times as many as its other versions.
 _MORE = 1.5
 # In nats below the usual importance weight.
 _RULED_OUT = 3.0
-# The weights of three variances in a mean's: the replicas' scatter, which the noise of their steps
-# overstates; the last round's move; and N / n, with which n runs near the posterior locate N observations.
-# They were set on the problems of `studies.errors`.
-_SCATTER, _MOVE, _SAMPLING = 0.8, 0.03, 0.5
-# A shift that all replicas share comes partly from their longer training, so its square counts this much.
+# How much the square of each difference counts in a mean's variance. They were set on the problems of
+# `studies.errors` and `studies.plain`.
+# The replicas' scatter, which the noise of their steps overstates, and a shift that they share, which comes
+# partly from their longer training.
+_SCATTER = 0.8
 _SHARED = 0.4
-# With few runs the round before was trained nearly as well as the last, so the move is more of an error.
-_FEW_MOVE = 0.3
-# A few replicas give each parameter a rough variance, so this share of it is the mean over all parameters.
+# What the last doubling of the training changed, and how far the pool's members lie from their mean.
+_TRAINING = 0.3
+_DISSENT = 1.0
+# The move from the round before, which was trained far less, unless the runs are few.
+_MOVE = 0.03
+# N / n, with which n runs near the posterior locate N observations.
+_SAMPLING = 0.5
+# A few versions give each parameter a rough variance, so this share of it is the mean over all parameters.
 _POOLED = 0.5
 # In gaps between a discrete parameter's values: the spread of an even chance between two of them.
 _LEAST_DISCRETE_SPREAD = 0.5
 # A draw is unsupported where the posterior is this many times denser than the last round's runs were.
 _UNSUPPORTED = 20.0
 # Of _TAIL_DRAWS, under a share _FEW are unsupported, and yet they make some parameter _WIDER times as wide.
-_TAIL_DRAWS, _FEW, _WIDER = 20_000, 0.1, 1.12
+_TAIL_DRAWS = 20_000
+_FEW = 0.1
+_WIDER = 1.12
 
 
 class Weighted(NamedTuple):
@@ -39,16 +50,18 @@ class Weighted(NamedTuple):
 
     Attributes:
         heights: log(prior × likelihood) at the first draws.
-        changes: ``(replicas, n)``: what each replica adds to that, at the first n.
-        dissents: ``(members, n)``: the same for each of the pooled networks.
+        replicas: ``(replicas, n)``: what each replica adds to that, at the first n.
+        members: the same for each member of the pool alone.
+        earlier: the same for the pool after half of its training, in one row.
         near: marks the runs near the posterior.
     """
 
     free: Tensor
     log_q: Tensor
     heights: Tensor
-    changes: Tensor
-    dissents: Tensor
+    replicas: Tensor
+    members: Tensor
+    earlier: Tensor
     near: Tensor
 
     @property
@@ -57,72 +70,81 @@ class Weighted(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """A value for each parameter.
+    """Standard errors.
 
     Attributes:
-        mean: the standard error of its mean, in posterior standard deviations.
-        spread: the standard error of the log of its standard deviation.
-        sd: its standard deviation.
+        mean: of each parameter's mean, in its posterior standard deviation ``sd``.
+        spread: of the log of that standard deviation.
+        mass_error: of each separate mode's ``mass``.
     """
 
     mean: Tensor
     spread: Tensor
     sd: Tensor
+    mass: Tensor
+    mass_error: Tensor
 
 
 @torch.no_grad()
 def weigh(fit: Round, density: Density) -> Weighted:
     free, log_q = density.free_draws(DRAWS)
-    cost = fit.likelihood.cost + (fit.correction.cost if fit.correction else 0)
-    count = int(min(_MOST_DRAWS, max(_LEAST_DRAWS, _AFFORDABLE / cost)))
+    pool = fit.pool()
+    count = int(min(_MOST_DRAWS, max(_LEAST_DRAWS, _AFFORDABLE / pool.cost)))
     heights = fit.target.log_density(free[: round(_MORE * count)])
-    members = heights[None, :count]
-    if len(fit.members) > 1:
-        members = torch.stack([fit.target_of(each).log_density(free[:count]) for each in fit.members])
-    own, others = (
-        members[0],
-        torch.stack([each.log_density(free[:count]) for each in fit.replica_targets()]),
-    )
-    # A draw that the likelihood all but rules out counts only if a replica lifts it back among the others.
-    log_weights = own - log_q[:count]
+    # A draw that the likelihood all but rules out counts only if a version lifts it back among the others.
+    log_weights = heights[:count] - log_q[:count]
     deficits = (log_weights.median() - log_weights - _RULED_OUT).clamp(min=0)
+
+    def changes(versions: list[Candidate]) -> Tensor:
+        others = [fit.target_of(each).log_density(free[:count]) for each in versions]
+        return torch.stack(others) - heights[:count] - deficits
+
+    unchanged = torch.zeros_like(deficits)[None]
+    earlier = fit.pool(lambda entry: entry.earlier)
     return Weighted(
-        free, log_q, heights, others - own - deficits, members - heights[:count], fit.near(free, log_q)
+        free,
+        log_q,
+        heights,
+        changes(list(fit.replicas)),
+        changes(list(pool.members)) if len(pool.members) > 1 else unchanged,
+        unchanged if earlier == pool else changes([earlier]),
+        fit.near(free, log_q),
     )
 
 
 @torch.no_grad()
 def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
-    (free, log_q, heights, *_), near, support = draws, int(draws.near.sum()), fit.prior.support
-    theta = support.constrain(free)[0]
+    support = fit.prior.support
+    theta = support.constrain(draws.free)[0]
     sd = theta.std(0).clamp(min=1e-300).where(support.varying, 1.0)
     for column, levels in support.discrete.items():
         # A discrete value that is all but certain has no spread to measure an error by.
         gap = float(theta.new_tensor(levels.values).diff().min()) if levels.values else 1.0
         sd[column] = sd[column].clamp(min=_LEAST_DISCRETE_SPREAD * gap)
     scaled = (theta - theta.mean(0)) / sd
-    misfit = _change(scaled[: len(heights)], draws.log_weights).square()
     # What the flow spills between discrete values is corrected afterwards.
-    misfit = misfit * support.continuous
-    changes, dissents = (
-        torch.stack([_change(scaled[: len(change)], change) for change in each])
-        for each in (draws.changes, draws.dissents)
-    )
-    shared = changes.mean(0).square()
-    # A stored likelihood may have a single replica.
-    scatter = changes.var(0) + _SHARED * shared if len(changes) > 1 else shared
-    # Replicas start from one network, so only the members show what depends on the start.
-    dissent = dissents.square().mean(0)
+    misfit = _change(scaled, draws.log_weights).square() * support.continuous
+    variances = _variances(fit, draws, scaled) + misfit
     move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
-    # The plain likelihood starts afresh, and a model in the network's place owes nothing to the round before.
-    weight = 0.0 if fit.replaced else _FEW_MOVE if fit.few and fit.chosen != "plain" else _MOVE
-    variance = _SCATTER * scatter[0] + dissent[0] + weight * move + misfit[0]
-    variance = variance + _SAMPLING * len(fit.data.values) / max(near, 1)
-    variance = variance + (fit.correction.variance if fit.correction else 0)
+    sampling = _SAMPLING * len(fit.data.values) / max(int(draws.near.sum()), 1)
+    import mtsinfer
+
+    mtsinfer.PARTS = dict(
+        mtsinfer.PARTS,
+        misfit=misfit.tolist(),
+        move=move.tolist(),
+        mw=_move_weight(fit),
+        sampling=sampling / _SAMPLING,
+    )  # DEBUG
+    mean = _pooled_error(variances[0] + _move_weight(fit) * move + sampling, support.varying)
     # Draws that only the last, untested round has put there count against the spread in full.
-    tail = (sd / _supported_sd(theta, _unsupported(fit, free, log_q))).log().clamp(min=0)
-    spread = _pooled_error(scatter[1] + dissent[1] + misfit[1], support.continuous).maximum(2 * tail)
-    return Uncertainty(_pooled_error(variance, support.varying), spread.where(support.continuous, 0.0), sd)
+    tail = (sd / _supported_sd(theta, _unsupported(fit, draws.free, draws.log_q))).log().clamp(min=0)
+    spread = _pooled_error(variances[1], support.continuous).maximum(2 * tail).where(support.continuous, 0.0)
+    modes = torch.nn.functional.one_hot(mode_labels(fit.posterior, draws.free)).double()
+    keep = mtsinfer.PARTS  # DEBUG
+    mass_variances = _variances(fit, draws, modes) + _change(modes, draws.log_weights).square()
+    mtsinfer.PARTS = keep  # DEBUG
+    return Uncertainty(mean, spread, sd, modes.mean(0), mass_variances[0].sqrt())
 
 
 @torch.no_grad()
@@ -130,10 +152,42 @@ def doubtful_draws(fit: Round, count: int) -> Tensor | None:
     """``count`` unsupported draws, if a few such are all that makes the posterior as wide as it is."""
     prior = fit.prior
     free, log_q = Density.within(fit.posterior, prior).free_draws(_TAIL_DRAWS)
-    theta, marked = prior.support.constrain(free)[0], _unsupported(fit, free, log_q)
+    theta = prior.support.constrain(free)[0]
+    marked = _unsupported(fit, free, log_q)
     if not count or not (theta.std(0) > _WIDER * _supported_sd(theta, marked))[prior.support.varying].any():
         return None
     return free[marked][torch.randint(int(marked.sum()), (count,))]
+
+
+def _variances(fit: Round, draws: Weighted, values: Tensor) -> Tensor:
+    """``(2, q)``: of the means of some ``values`` of the draws, and of the logs of their spreads."""
+    replicas, members, earlier = (
+        torch.stack([_change(values, change) for change in versions])
+        for versions in (draws.replicas, draws.members, draws.earlier)
+    )
+    shared = replicas.mean(0).square()
+    # A stored likelihood may have a single replica.
+    scatter = replicas.var(0) + _SHARED * shared if len(replicas) > 1 else shared
+    dissent = torch.tensordot(values.new_tensor(fit.pool().weights), members.square(), 1)
+    import mtsinfer
+
+    mtsinfer.PARTS = dict(
+        var=replicas.var(0).tolist(),
+        shared=shared.tolist(),
+        dissent=dissent.tolist(),
+        earlier=earlier[0].square().tolist(),
+        K=len(members),
+    )  # DEBUG
+    return _SCATTER * scatter + _DISSENT * dissent + _TRAINING * earlier[0].square()
+
+
+def _move_weight(fit: Round) -> float:
+    """Where the round before gave a finished posterior, the move is what the further runs changed."""
+    *earlier, now = fit.state.trained_on
+    if earlier and earlier[-1] == fit.state.concluded and now >= 2 * earlier[-1]:
+        # With f times the runs, the move's variance is f − 1 times that of the new answer.
+        return earlier[-1] / (now - earlier[-1])
+    return _MOVE
 
 
 def _pooled_error(variances: Tensor, counted: Tensor) -> Tensor:
@@ -150,9 +204,10 @@ def _supported_sd(theta: Tensor, unsupported: Tensor) -> Tensor:
     return (theta[~unsupported] if unsupported.double().mean() < _FEW else theta).std(0).clamp(min=1e-300)
 
 
-def _change(scaled: Tensor, log_weights: Tensor) -> Tensor:
-    """``(2, d)``: how far the weights move the draws' means, and the logs of their standard deviations."""
+def _change(values: Tensor, log_weights: Tensor) -> Tensor:
+    """``(2, q)``: how far weights on the first draws move the means, and the logs of the standard deviations."""
+    values = values[: len(log_weights)]
     weights = log_weights.nan_to_num(-1e30).softmax(0).double()
-    mean = weights @ scaled
-    ratio = (weights @ (scaled - mean).square()).clamp(min=0.01) / scaled.var(0, correction=0).clamp(min=0.01)
-    return torch.stack([mean - scaled.mean(0), ratio.log() / 2])
+    mean = weights @ values
+    ratio = (weights @ (values - mean).square()).clamp(min=0.01) / values.var(0, correction=0).clamp(min=0.01)
+    return torch.stack([mean - values.mean(0), ratio.log() / 2])

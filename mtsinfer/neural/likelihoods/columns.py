@@ -5,13 +5,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.errors import InputError
 from mtsinfer.neural.coding.inputs import ParameterCoding
 from mtsinfer.neural.coding.outputs import OutputCoding, nearest
-from mtsinfer.neural.likelihoods.network import CHUNK, Form, Likelihood, Rows, pairs, with_gaps
+from mtsinfer.neural.likelihoods.form import Form, pairs, with_gaps
+from mtsinfer.neural.likelihoods.network import CHUNK, Likelihood, Rows
 from mtsinfer.neural.state import Runs
+from mtsinfer.neural.training.descent import Schedule, steps_and_batch
 from mtsinfer.neural.training.epochs import Epochs
 
 # Given the mixture of a single column, this many outputs cost as much as one pass through the network.
@@ -19,6 +22,13 @@ _OUTPUTS_PER_PASS = 8
 # Coding has a fixed cost, so this many batches are coded at a time.
 _BATCHES_AHEAD = 25
 _BASELINE_ROWS = 50_000
+_RATE = 1.2e-2
+# From this many observations on, the noise of the last weights adds up too. This is their ramp and floor.
+_MANY_OBSERVATIONS = 20
+_AVERAGING = (0.6, 0.12)
+# Past this work, an early round needs only a share of it to say where to simulate.
+_ENOUGH_EARLY = 0.42
+_EARLY_SHARE = 0.4
 
 
 class ColumnLikelihood(Likelihood):
@@ -42,22 +52,35 @@ class ColumnLikelihood(Likelihood):
 
     def start(self, runs: Runs, weights: Tensor, last: bool = False) -> None:
         near = runs[(nearest(weights) & (weights > 0)).nonzero()[-_BASELINE_ROWS:, 0]]
-        self.flow.start(*self.rows(near, self.patterns(len(near))), self.coding.discrete)
+        self.flow.start(*self.rows(near, self.form.patterns(len(near))), self.coding.discrete)
+
+    def refit(self, runs: Runs, weights: Tensor) -> None:
+        if (weights * runs.succeeded).any():
+            self.start(runs, weights * runs.succeeded)
+
+    def schedule(self, work: float, runs: float, last: bool) -> Schedule:
+        if not last:
+            work = min(work, max(_ENOUGH_EARLY, _EARLY_SHARE * work))
+        averaging = _AVERAGING if last and len(self.data.values) >= _MANY_OBSERVATIONS else ()
+        return Schedule.of(*steps_and_batch(work, self.passes), runs, _RATE, *averaging)
 
     def rows(self, runs: Runs, patterns: Tensor) -> Rows:
         seen = self.form.seen[patterns]
         context = torch.cat([self.form.parameters(runs.theta), self._covariates(runs.context, seen)], -1)
         return Rows(context, with_gaps(self.coding(runs.outputs), seen))
 
+    def context_change(self, change: Tensor) -> Tensor:
+        return functional.pad(change, (0, self.form.context.dim + int(self._uneven.sum())))
+
     def density_losses(self, runs: Runs, epochs: Epochs, size: int) -> Iterator[Tensor]:
         while True:
             count = _BATCHES_AHEAD * size
-            rows = self.placed_rows(runs[epochs.take(count)], self.patterns(count, shuffled=True))
+            rows = self.placed_rows(runs[epochs.take(count)], self.form.patterns(count, shuffled=True))
             for batch, _ in self.pieces(rows, size):
                 yield -self.flow.log_density(batch.outputs, batch.context).mean()
 
     def observe(self) -> None:
-        seen = self.form.seen[self.patterns(len(self.data.values))]
+        seen = self.form.seen[self.form.patterns(len(self.data.values))]
         outputs, covariates = (
             with_gaps(self.coding(self.data.values), seen),
             self._covariates(self.data.context, seen),
@@ -91,9 +114,3 @@ class ColumnLikelihood(Likelihood):
 
     def _covariates(self, context: Tensor | None, seen: Tensor) -> Tensor:
         return torch.cat([self.form.context(context, len(seen)), ~seen[:, self._uneven]], -1)
-
-
-class PlainLikelihood(ColumnLikelihood):
-    """Independent columns, each normal on its own scale. Where that is so, few runs teach it far more."""
-
-    plain = True

@@ -14,7 +14,8 @@ from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
 from mtsinfer.neural.coding.outputs import OutputCoding, nearest
 from mtsinfer.neural.coding.scaling import Scaling
 from mtsinfer.neural.likelihoods.columns import ColumnLikelihood
-from mtsinfer.neural.likelihoods.network import CHUNK, Form, Rows, pairs, with_gaps
+from mtsinfer.neural.likelihoods.form import Form, pairs, with_gaps
+from mtsinfer.neural.likelihoods.network import CHUNK, Rows
 from mtsinfer.neural.state import Runs
 from mtsinfer.priors import Prior
 
@@ -68,6 +69,7 @@ class EmulatedLikelihood(ColumnLikelihood):
     def observe(self) -> None:
         self._context = self.form.context(self.data.context, 1)
         self._context = self._context if self._context.shape[1] else self._context[:1]
+        self.observed_slope = 0.0
         self.cost = self.passes * len(self.data.values)
         self.at_once = max(int(CHUNK / self.cost), 1)
 
@@ -84,15 +86,14 @@ class EmulatedLikelihood(ColumnLikelihood):
     def measured(self, runs: Runs) -> Runs:
         return dataclasses.replace(runs, outputs=self.noise.measured(runs.outputs, runs.theta))
 
-    def log_slope(self, outputs: Tensor) -> Tensor:
-        return torch.zeros_like(outputs[:, 0])
-
     def measure(self) -> tuple[int, float]:
         return int(self.data.values.isfinite().sum()), 0.0
 
     def errors(self, runs: Runs) -> Tensor:
         """``(n, k)``: by how many nats the emulator's miss at each run changes one observation's density."""
-        scores = self.flow(self.placed(self.rows(runs, self.patterns(len(runs))).context))[0].cpu().double()
+        scores = (
+            self.flow(self.placed(self.rows(runs, self.form.patterns(len(runs))).context))[0].cpu().double()
+        )
         observed, true = self.noise.measured(runs.outputs, runs.theta), self.noise.link(runs.outputs)
         densities = [
             self.noise.log_prob(observed, each, 0.0, runs.theta)

@@ -1,8 +1,7 @@
 """The learned likelihood as a function of θ and outputs in their own units."""
 
 import copy
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -14,7 +13,9 @@ from mtsinfer.flows.maf import Shape
 from mtsinfer.flows.recurrent import Memory
 from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
 from mtsinfer.neural.coding.outputs import OutputCoding, nearest
+from mtsinfer.neural.likelihoods.form import Form, pairs
 from mtsinfer.neural.state import Runs
+from mtsinfer.neural.training.descent import Schedule
 from mtsinfer.neural.training.epochs import Epochs
 from mtsinfer.priors import Prior
 
@@ -23,6 +24,10 @@ CHUNK = 4096
 _SUCCESS_WIDTH, _SUCCESS_BATCH = 32, 512
 # Failures often begin at a sharp boundary, which this factor on their log odds lets few steps learn.
 _SHARPNESS = 4
+# The held-out loss is taken over about this many output values or steps, and at least _LEAST_TESTED rows.
+_TEST_VALUES = 40_000
+_TEST_STEPS = 20_000
+_LEAST_TESTED = 500
 
 
 class Rows(NamedTuple):
@@ -45,25 +50,6 @@ class Batch(NamedTuple):
     success: Tensor
 
 
-@dataclass(frozen=True)
-class Form:
-    """All of a likelihood that is fitted without training.
-
-    Attributes:
-        seen: the patterns of gaps that it is trained for, ``(patterns, k)`` or ``(patterns, T, m)``.
-        observations: how many independent ones it is made for, or 0 for any number.
-        steps: what a series' likelihood needs besides.
-    """
-
-    parameters: ParameterCoding
-    context: ContextCoding
-    coding: OutputCoding
-    seen: Tensor
-    observations: int
-    can_fail: bool
-    steps: Any = None
-
-
 class Likelihood(nn.Module):
     """p(y | θ) = P(the run succeeds | θ) · p(y | θ, it succeeds).
 
@@ -81,15 +67,16 @@ class Likelihood(nn.Module):
     data: Dataset
     cost: float
     at_once: int
-    weight_decay, plain = 0.02, False
-    edged = False
+    observed_slope: float
+    normalized = True
+    weight_decay = 0.02
 
     def __init__(self, flow_class: Any, form: Form, covariates: int, rows_per_run: int = 1) -> None:
         super().__init__()
         self.form, self.coding, self.rows_per_run = form, form.coding, rows_per_run
         self.passes: float = len(form.coding.kept)
         self.informative = bool(form.seen.any())
-        sizes = len(form.coding.kept), covariates, form.observations, rows_per_run, self.plain, self.edged
+        sizes = len(form.coding.kept), covariates, form.observations, rows_per_run, form.edged
         self.flow = flow_class(Shape(form.parameters.dim, *sizes))
         inputs, width = form.parameters.dim + form.context.dim, _SUCCESS_WIDTH
         self.success = nn.Sequential(
@@ -118,10 +105,11 @@ class Likelihood(nn.Module):
         weights = weights * runs.succeeded
         coding, seen, steps = cls.output_coding(parameters, data, runs, weights, flow_class.adaptive)
         seen = seen[:1] if (seen == seen[0]).all() else seen
-        sizes = observations, not runs.succeeded.all()
-        likelihood = cls(
-            flow_class, Form(parameters, ContextCoding.fit(data.context), coding, seen, *sizes, steps)
-        )  # type: ignore[call-arg]
+        can_fail = not runs.succeeded.all()
+        form = Form(
+            parameters, ContextCoding.fit(data.context), coding, seen, observations, can_fail, steps, True
+        )
+        likelihood = cls(flow_class, form)  # type: ignore[call-arg]
         likelihood.start(runs, weights, last)
         return likelihood.observing(data)
 
@@ -142,6 +130,10 @@ class Likelihood(nn.Module):
 
     def rows(self, runs: Runs, patterns: Tensor) -> Rows:
         """The rows of runs that succeeded, each run with the gaps of one of the ``patterns``."""
+        raise NotImplementedError
+
+    def context_change(self, change: Tensor) -> Tensor:
+        """What a ``change`` of each run's scaled θ adds to the context of their rows."""
         raise NotImplementedError
 
     def pieces(self, rows: Rows, size: int) -> Iterator[tuple[Rows, Memory | None]]:
@@ -165,24 +157,40 @@ class Likelihood(nn.Module):
         """One output ``(B, k)`` for each row of ``theta``, given that the run succeeds."""
         raise NotImplementedError
 
+    def schedule(self, work: float, runs: float, last: bool) -> Schedule:
+        """The steps of a spell with this ``work``, on about so many ``runs``."""
+        raise NotImplementedError
+
+    def refit(self, runs: Runs, weights: Tensor) -> None:
+        """Prepare a trained network for going on with other runs."""
+
+    def reopen(self) -> None:
+        """Prepare it for more training."""
+        self.flow.make_normal(False)
+
+    def tester(self, runs: Runs, weights: Tensor) -> Callable[["Likelihood"], Tensor]:
+        """Gives a copy's weighted loss on each of some held-out ``runs``."""
+        steps = self.rows_per_run
+        most = _TEST_VALUES // round(self.passes) if steps == 1 else _TEST_STEPS // steps
+        rows = slice(-max(most, _LEAST_TESTED // steps + 2), None)
+        batch = self.encode(runs[rows])
+        shares = weights[rows] / weights[rows].mean()
+        return torch.no_grad()(lambda network: -network.log_prob(batch) * shares)
+
     def observing(self, data: Dataset) -> Self:
         """The same networks as the likelihood of ``data``, whose gaps must be those that they know."""
         twin = copy.copy(self)
         twin.data = data
+        twin.observed_slope = float(self.form.log_slope(data.values).sum())
         twin.observe()
         return twin
-
-    def patterns(self, count: int, shuffled: bool = False) -> Tensor:
-        """Which pattern of gaps each of ``count`` runs gets: in turn, like the observations, or at random."""
-        kinds = len(self.form.seen)
-        return torch.randint(kinds, (count,)) if shuffled else torch.arange(count) % kinds
 
     def encode(self, runs: Runs) -> Batch:
         succeeded = runs.succeeded
         rows = self.placed_rows(
-            runs if succeeded.all() else runs[succeeded], self.patterns(len(runs))[succeeded]
+            runs if succeeded.all() else runs[succeeded], self.form.patterns(len(runs))[succeeded]
         )
-        return Batch(rows, self._conditions(runs), succeeded)
+        return Batch(rows, self.placed(self.form.conditions(runs)), succeeded)
 
     def placed_rows(self, runs: Runs, patterns: Tensor) -> Rows:
         context, outputs = map(self.placed, self.rows(runs, patterns))
@@ -194,41 +202,52 @@ class Likelihood(nn.Module):
         densities = self.density_losses(runs, Epochs(useful if useful.any() else 1.0 * runs.succeeded), size)
         if not self.form.can_fail:
             yield from densities
-        conditions, success, epochs = self._conditions(runs), runs.succeeded, Epochs(weights)
+        conditions, success, epochs = self.placed(self.form.conditions(runs)), runs.succeeded, Epochs(weights)
         for density in densities:
             chosen = epochs.take(min(_SUCCESS_BATCH, len(runs)))
             yield density - self._log_success(conditions[chosen], success[chosen]).mean()
 
     def log_prob(self, batch: Batch) -> Tensor:
-        """Each run's log density in float64, its success or failure included."""
+        """Each run's coded log density in float64, its success or failure included."""
         total = torch.zeros(len(batch.success), dtype=torch.float64)
         if batch.success.any():
-            pieces = self.pieces(batch.rows, max(CHUNK // len(self.coding.kept), 1))
-            parts = [self.flow.log_density(rows.outputs, rows.context, memory) for rows, memory in pieces]
-            densities = torch.cat(parts).cpu().double().view(self.rows_per_run, -1).sum(0)
-            total = total.masked_scatter(batch.success, densities)
+            total = total.masked_scatter(batch.success, self._log_densities(batch.rows))
         if self.form.can_fail:
             total = total + self._log_success(batch.conditions, batch.success).cpu().double()
         return total
 
     def log_prob_in_units(self, runs: Runs) -> Tensor:
-        """Each run's log density in the outputs' own units, in which different models can be compared."""
-        return self.log_prob(self.encode(runs)) + self.log_slope(runs.outputs)
+        """The same in the outputs' own units."""
+        return self.log_prob(self.encode(runs)) + self.form.log_slope(runs.outputs)
 
-    def log_slope(self, outputs: Tensor) -> Tensor:
-        """What turns each run's :meth:`log_prob` into a density in the outputs' own units."""
-        seen = self.form.seen[self.patterns(len(outputs))]
-        slopes = self.coding.log_slopes(outputs.reshape(len(outputs) * self.rows_per_run, -1))
-        return slopes.view_as(seen).where(seen, 0.0).flatten(1).sum(1)
+    def log_probs(self, runs: Runs, theta: Tensor) -> Tensor:
+        context, outputs = map(self.placed, self.rows(runs, self.form.patterns(len(runs))))
+        own = self.form.parameters(runs.theta)
+        columns = []
+        for each in theta.unbind(1):
+            moved = context + self.context_change(self.placed(self.form.parameters(each) - own))
+            columns.append(self._log_densities(Rows(moved, self.flow.fill_gaps(outputs.clone(), moved))))
+        return torch.stack(columns, 1) + self.form.log_slope(runs.outputs)[:, None]
 
     def log_likelihood(self, theta: Tensor) -> Tensor:
-        """The sum over the coded observations at each row of ``theta``, in float64. Differentiable."""
         # Thousands of small results kept between large temporaries would fragment the heap by gigabytes.
-        total, size = theta.new_empty(len(theta)), self.at_once
+        total = theta.new_empty(len(theta))
         scaled = self.placed(self.form.parameters(theta))
+        for rows in (slice(start, start + self.at_once) for start in range(0, len(theta), self.at_once)):
+            total[rows] = self.observed_log_prob(scaled[rows], theta[rows])
+        return total + self.observed_slope
+
+    def log_chance(self, theta: Tensor) -> Tensor:
+        """The log chance, at each row of ``theta``, that as many runs as were observed all succeed."""
+        if not self.form.can_fail:
+            return theta.new_zeros(len(theta))
+        context = self.placed(self.form.observed_context(self.data))
+        total = theta.new_empty(len(theta))
+        size = max(CHUNK // len(context), 1)
         for rows in (slice(start, start + size) for start in range(0, len(theta), size)):
-            total[rows] = self.observed_log_prob(scaled[rows], theta[rows]) + self._all_succeed(scaled[rows])
-        return total
+            odds = self.success(pairs(self.placed(self.form.parameters(theta[rows])), context))[..., 0]
+            total[rows] = functional.logsigmoid(_SHARPNESS * odds).mean(1).cpu().double()
+        return len(self.data.values) * total
 
     def measure(self) -> tuple[int, float]:
         """How many observed values have a density or a lattice, and the sum of the logs of its spacings."""
@@ -236,7 +255,7 @@ class Likelihood(nn.Module):
             self.data.values.reshape(-1, self.data.values.shape[1] // self.rows_per_run),
             self.coding,
         )
-        seen = self.form.seen[self.patterns(len(self.data.values))].view(len(values), -1)
+        seen = self.form.seen[self.form.patterns(len(self.data.values))].view(len(values), -1)
         between_atoms = torch.tensor(
             [column in coding.cells and not coding.cells[column].step for column in range(seen.shape[1])]
         )
@@ -281,32 +300,12 @@ class Likelihood(nn.Module):
         weight = next(self.parameters())
         return values.to(weight.dtype).to(weight.device)
 
-    def _conditions(self, runs: Runs) -> Tensor:
-        parts = self.form.parameters(runs.theta), self.form.context(runs.context, len(runs))
-        return self.placed(torch.cat(parts, -1))
+    def _log_densities(self, rows: Rows) -> Tensor:
+        pieces = self.pieces(rows, max(CHUNK // len(self.coding.kept), 1))
+        parts = [self.flow.log_density(each.outputs, each.context, memory) for each, memory in pieces]
+        return torch.cat(parts).cpu().double().view(self.rows_per_run, -1).sum(0)
 
     def _log_success(self, conditions: Tensor, success: Tensor) -> Tensor:
         return functional.logsigmoid(
             (2 * self.placed(success) - 1) * _SHARPNESS * self.success(conditions)[:, 0]
         )
-
-    def _all_succeed(self, theta: Tensor) -> Tensor | float:
-        """The log chance that all the observations succeed."""
-        if not self.form.can_fail:
-            return 0.0
-        context = self.placed(self.form.context(self.data.context, 1))
-        context = context if context.shape[1] else context[:1]
-        log_chances = functional.logsigmoid(_SHARPNESS * self.success(pairs(theta, context))[..., 0])
-        return len(self.data.values) * log_chances.mean(1).cpu().double()
-
-
-def pairs(theta: Tensor, covariates: Tensor) -> Tensor:
-    """``(N, R, d + f)``: each of N parameter vectors beside each of R rows of covariates."""
-    return torch.cat(
-        [theta[:, None].expand(-1, len(covariates), -1), covariates.expand(len(theta), -1, -1)], -1
-    )
-
-
-def with_gaps(coded: Tensor, seen: Tensor) -> Tensor:
-    """``(..., k, 4)`` from the coding's ``(..., k, 3)`` and the cells that count."""
-    return functional.pad(coded, (0, 1), value=1.0) * seen[..., None]

@@ -12,8 +12,10 @@ from mtsinfer.flows.recurrent import Memory
 from mtsinfer.neural.coding.inputs import ParameterCoding
 from mtsinfer.neural.coding.outputs import OutputCoding, nearest
 from mtsinfer.neural.coding.steps import StepCoding, gap_covariates
-from mtsinfer.neural.likelihoods.network import CHUNK, Form, Likelihood, Rows, with_gaps
+from mtsinfer.neural.likelihoods.form import Form, with_gaps
+from mtsinfer.neural.likelihoods.network import CHUNK, Likelihood, Rows
 from mtsinfer.neural.state import Runs
+from mtsinfer.neural.training.descent import Schedule, steps_and_batch
 from mtsinfer.neural.training.epochs import Epochs
 from mtsinfer.priors import Prior
 
@@ -29,6 +31,18 @@ _UNLIKE_WEIGHT = 0.05
 _START_STEPS, _START_WEIGHT, _START_SHARE = 2, 8.0, 0.04
 # The memory runs fastest on this many series side by side. Coding is done for _CODED_VALUES at a time.
 _SIDE_BY_SIDE, _CODED_VALUES = 96, 100_000
+# A step of a series says so little about θ that the noise of the last weights would drown it. So they are
+# averaged at a steady rate: this is a Schedule's rate, ramp and floor. And its batches are _BATCH times larger.
+_RATES = (3e-2, 0.85, 0.05)
+_BATCH = 3.0
+# Past this length each step says less still, and the last round trains on nearly as many more as the series
+# is longer. The pairs are a factor on the training steps, and a power of the length.
+_USUAL_LENGTH = 200
+_EARLY_STEPS = (0.6, 0.2)
+_LAST_STEPS = (1.5, 0.42)
+# Even a first round must learn how θ acts, unless its work is below _LEAST_WORK.
+_LEAST_STEPS = 100
+_LEAST_WORK = 0.2
 
 
 class SeriesLikelihood(Likelihood):
@@ -81,16 +95,27 @@ class SeriesLikelihood(Likelihood):
         worth = max(_BASELINE_RUNS, round(last * _BASELINE_SHARE * float(weights.sum())))
         count = max(min(worth * self.rows_per_run, _MOST_ROWS), _FITTED_ROWS)
         near = runs[_near(weights, max(count // self.rows_per_run, _LEAST_RUNS // 2))]
-        rows = self.rows(near, self.patterns(len(near)))
+        rows = self.rows(near, self.form.patterns(len(near)))
         chosen = self._alike(rows).nonzero()[:, 0]
         chosen = chosen[torch.randperm(len(chosen))[:count]]
         self.flow.start(rows.context[chosen], rows.outputs[chosen], self.coding.discrete)
+
+    def schedule(self, work: float, runs: float, last: bool) -> Schedule:
+        steps, batch = steps_and_batch(work, self.passes)
+        length = self.rows_per_run / _USUAL_LENGTH
+        factor, power = _LAST_STEPS if last else _EARLY_STEPS
+        longer = max(length, 1) ** power
+        steps = max(steps * factor * longer, min(work / _LEAST_WORK, 1) * _LEAST_STEPS * length**0.5)
+        return Schedule.of(steps, batch * _BATCH * longer, runs * self.rows_per_run, *_RATES)
 
     def rows(self, runs: Runs, patterns: Tensor) -> Rows:
         context, outputs = self._coded_runs(
             self.form.parameters(runs.theta), runs.outputs, runs.context, patterns
         )
         return Rows(context.flatten(0, 1), outputs.flatten(0, 1))
+
+    def context_change(self, change: Tensor) -> Tensor:
+        return (change @ self.placed(self._steps.slopes())).flatten(0, 1)
 
     def pieces(self, rows: Rows, size: int) -> Iterator[tuple[Rows, Memory | None]]:
         memory = Memory(len(rows.context) // self.rows_per_run)
@@ -105,7 +130,7 @@ class SeriesLikelihood(Likelihood):
         while True:
             groups = max(_CODED_VALUES // (count * steps), 1)
             rows = self.placed_rows(
-                runs[epochs.take(groups * count)], self.patterns(groups * count, shuffled=True)
+                runs[epochs.take(groups * count)], self.form.patterns(groups * count, shuffled=True)
             )
             rows.outputs[..., 3] *= self.placed(self._alike(rows)).clamp(min=_UNLIKE_WEIGHT)[:, None]
             rows.outputs[: _START_STEPS * groups * count, :, 3] *= min(
@@ -120,7 +145,7 @@ class SeriesLikelihood(Likelihood):
     def observe(self) -> None:
         count = len(self.data.values)
         origin = torch.zeros(count, self.form.parameters.dim)
-        coded = self._coded_runs(origin, self.data.values, self.data.context, self.patterns(count))
+        coded = self._coded_runs(origin, self.data.values, self.data.context, self.form.patterns(count))
         self._observed = (*coded, self._steps.slopes())
         self.cost, self.at_once = float(coded[1][..., 0].numel()), max(_SIDE_BY_SIDE // count, 1)
 

@@ -8,10 +8,9 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from mtsinfer.flows.mixture import Mixture
+from mtsinfer.neural.posterior.modes import separated
 from mtsinfer.priors.support import Support
 
-# In nats: two points lie in separate modes where the density halfway is this far below both.
-_VALLEY = 3.0
 # In squared standard deviations: what moving a coordinate must gain in the match of two modes.
 _INERTIA = 2.0
 _MOST = 8
@@ -39,8 +38,7 @@ def candidate_mirrors(mixture: Mixture, support: Support) -> list[Mirror]:
     centers, above, below = (support.constrain(means + side * spreads)[0] for side in (0, 1, -1))
     variances = ((above - below) / 2).square().clamp(min=1e-300)
     pairs, votes = torch.combinations(torch.arange(len(means))), defaultdict[Mirror, float](float)
-    apart = mixture.log_prob(means[pairs].mean(1)) <= mixture.log_prob(means)[pairs].amin(1) - _VALLEY
-    for pair in pairs[apart].tolist():
+    for pair in pairs[separated(mixture, pairs)].tolist():
         mirror = _matching(centers[pair], variances[pair], support)
         there = mirror.image(centers[pair], support)
         undone = (mirror.image(there, support) - centers[pair]).square() < 1e-12 * variances[pair]

@@ -59,7 +59,7 @@ def weighted_draws(
     state, target, support = current.state, current.target, current.prior.support
     share = min(1.0, max(_LEAST_SHARE, _CHEAP / cost), _SMALL_SHARE + work)
     needed = min(_DRAWS_PER_NUMBER * parameters_per_component(support.free_dim), _MOST_DRAWS)
-    length = max(current.likelihood.rows_per_run / _SHORT, 1)
+    length = max(current.network.rows_per_run / _SHORT, 1)
     tempering = _POWER / len(current.data.values) ** 0.5 / length**_SERIES_POWER
     count, power = max(round(_DRAWS * share), needed), 1.0
     if current.data.noise and not current.last:
@@ -103,7 +103,7 @@ def train_posterior(current: Round, draws: Draws, work: float, measured: dict[st
         snapshots = Snapshots(flow, test_loss(), GAIN / 5)
         for index in range(blocks):
             for rows in torch.multinomial(chances, block * _BATCH, True).split(_BATCH):
-                current.descend("slow", -flow.log_prob(points[rows]).mean(), rate * (1 - index / blocks))
+                current.descend_slowly(-flow.log_prob(points[rows]).mean(), rate * (1 - index / blocks))
             snapshots.take(loss := test_loss())
             yield "slow", {"held_out_loss": loss, **measured}
             if not patient and snapshots.waited > min(index, 1):

@@ -10,6 +10,13 @@ from torch import Tensor, nn
 _WARM_UP = 10
 # Before its steady part, the average forgets over this share of all steps, or over at least _LEAST_MEMORY.
 _MEMORY, _LEAST_MEMORY = 1 / 30, 16
+# At a work of 1 there are this many steps.
+_STEPS = 280
+_LEAST_STEPS = 5
+# Below about this many output values in a batch, a step costs Python's overhead and no less.
+_BATCH_VALUES = 1500
+_ROW_OVERHEAD = 3
+_LEAST_BATCH = 24
 
 
 class Schedule(NamedTuple):
@@ -26,6 +33,17 @@ class Schedule(NamedTuple):
     rate: float
     ramp: float = 1.0
     floor: float = 0.0
+
+    @classmethod
+    def of(cls, steps: float, batch: float, rows: float, *rates: float) -> "Schedule":
+        """In whole numbers, with no batch of much over half of the ``rows``."""
+        return cls(max(round(steps), _LEAST_STEPS), int(min(batch, rows / 2 + 8)), *rates)
+
+
+def steps_and_batch(work: float, passes: float) -> tuple[float, float]:
+    """For rows that take so many ``passes`` each. More work goes partly into larger batches, which cost less."""
+    growth = max(work, 1) ** (1 / 3)
+    return _STEPS * work / growth, growth * max(_BATCH_VALUES / (passes + _ROW_OVERHEAD), _LEAST_BATCH)
 
 
 class Descent:

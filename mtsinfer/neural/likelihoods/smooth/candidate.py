@@ -1,0 +1,118 @@
+"""A smooth mean under one noise law, as a candidate for the likelihood."""
+
+from collections.abc import Callable
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from mtsinfer.data.dataset import Dataset
+from mtsinfer.neural.likelihoods.form import Form, pairs, with_gaps
+from mtsinfer.neural.likelihoods.smooth.basis import Basis
+from mtsinfer.neural.likelihoods.smooth.counts import CountLaw, are_counts
+from mtsinfer.neural.likelihoods.smooth.normal import CorrelatedLaw, NormalLaw
+from mtsinfer.neural.state import Runs
+
+# One of Newton's steps takes runs × outputs × functions² products. About this many keep a fit to seconds.
+_PRODUCTS = 1.5e9
+_MOST_RUNS = 40_000
+# A function needs this many runs, and a covariance this many for each output.
+_RUNS_PER_FUNCTION = 2
+_RUNS_PER_OUTPUT = 20
+_LEAST_RUNS = 50
+# An output costs this share of what it would in a network.
+_OUTPUT_COST = 0.1
+# The likelihood is computed for about this many numbers at a time.
+_CHUNK = 200_000
+
+
+class Law(Protocol):
+    def log_prob(self, design: Tensor, values: Tensor) -> Tensor: ...
+
+
+def laws_for(form: Form, data: Dataset, runs: Runs, near: int) -> list[str]:
+    """The noise laws that these outputs could have, and that ``near`` runs are enough for."""
+    kept = form.coding.kept
+    if near < max(_LEAST_RUNS, _RUNS_PER_FUNCTION * _least_size(form)) or not form.seen.any():
+        return []
+    counted = all(are_counts(each[:, kept].nan_to_num()) for each in (runs.outputs, data.values))
+    whole = bool(form.seen.all()) and not form.coding.cells
+    possible = {
+        "counts": counted,
+        "normal": True,
+        "correlated": whole and 1 < len(kept) <= near / _RUNS_PER_OUTPUT,
+    }
+    return [name for name in possible if possible[name]]
+
+
+class SmoothLikelihood:
+    """Each output's mean is a quadratic plus a Gaussian process in θ and the context, fitted exactly."""
+
+    normalized = True
+    law: Law
+
+    def __init__(self, name: str, form: Form, data: Dataset, runs: Runs, weights: Tensor) -> None:
+        """Fit the law of this ``name`` to the ``runs`` of any weight, of which none has failed."""
+        self._name = name
+        self._form = form
+        self._data = data
+        self._runs = runs
+        self._weights = weights
+        width = len(form.coding.kept)
+        most = min(int(_PRODUCTS / width / _least_size(form) ** 2), _MOST_RUNS)
+        rows = weights.nonzero()[-max(most, _LEAST_RUNS) :, 0]
+        inputs = form.conditions(runs[rows])
+        self._basis = Basis.fit(
+            inputs, int(min((_PRODUCTS / width / len(rows)) ** 0.5, len(rows) / _RUNS_PER_FUNCTION))
+        )
+        arguments = (
+            self._basis(inputs),
+            self._basis.groups,
+            self._values(runs.outputs[rows])[0],
+            weights[rows],
+        )
+        fits: dict[str, Callable[[], Law]] = {
+            "counts": lambda: CountLaw.fit(*arguments, self._largest()),
+            "normal": lambda: NormalLaw.fit(*arguments, form.coding.discrete),
+            "correlated": lambda: CorrelatedLaw.fit(*arguments, self._basis.dim),
+        }
+        self.law = fits[name]()
+        self._observed, slopes = self._values(data.values)
+        self._slope = slopes.sum()
+        self._context = form.observed_context(data)
+        self.cost = 1 + _OUTPUT_COST * width * len(data.values)
+
+    def on_half(self) -> Self:
+        """The same model from a random half of the runs."""
+        half = self._weights * (torch.randperm(len(self._weights)) % 2)
+        return type(self)(self._name, self._form, self._data, self._runs, half)
+
+    def log_likelihood(self, theta: Tensor) -> Tensor:
+        total = theta.new_empty(len(theta))
+        size = max(_CHUNK // (len(self._observed) * (self._observed.shape[1] + len(self._basis.groups))), 1)
+        for start in range(0, len(theta), size):
+            design = self._basis(pairs(self._form.parameters(theta[start : start + size]), self._context))
+            total[start : start + size] = self.law.log_prob(design, self._observed[None]).sum(1)
+        return total + self._slope
+
+    def log_probs(self, runs: Runs, theta: Tensor) -> Tensor:
+        values, slopes = self._values(runs.outputs)
+        designs = (self._basis(self._form.conditions(runs.at(each))) for each in theta.unbind(1))
+        return torch.stack([self.law.log_prob(design, values) + slopes for design in designs], 1)
+
+    def _values(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs as the law takes them, and what turns its log density into one in their own units."""
+        form = self._form
+        seen = form.seen[form.patterns(len(outputs))]
+        if self._name == "counts":
+            counts = outputs[:, form.coding.kept].nan_to_num()
+            return torch.stack([counts * seen, seen.double()], -1), counts.new_zeros(len(counts))
+        return with_gaps(form.coding(outputs), seen), form.log_slope(outputs)
+
+    def _largest(self) -> Tensor:
+        outputs = self._runs.outputs, self._data.values
+        return torch.stack([each.nan_to_num().amax(0) for each in outputs]).amax(0)[self._form.coding.kept]
+
+
+def _least_size(form: Form) -> int:
+    return 2 + 2 * (form.parameters.dim + form.context.dim)
