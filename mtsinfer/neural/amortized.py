@@ -10,7 +10,7 @@ from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.likelihoods.network import Likelihood
-from mtsinfer.neural.pool import Entry, Pool
+from mtsinfer.neural.pool import Entry
 from mtsinfer.neural.posterior.symmetry import Pooling
 from mtsinfer.neural.round import FAR, Block
 from mtsinfer.neural.state import Runs
@@ -57,7 +57,7 @@ class AnsweringRound(DefaultRound):
         network, *replicas = (each.observing(self.data) for each in learned)
         self.entries = {kind: Entry(network, network, lambda: network)}
         self.standings = [Standing(kind, 1.0)]
-        self.replicas = [Pool.of(each) for each in replicas]
+        self.replicas = list(replicas)
 
     @property
     def work(self) -> float:

@@ -74,7 +74,7 @@ class LearningRounds(Rounds):
 
     def conclude(self, last: Round) -> Any:
         design: Any = self.job.observations
-        replicas: list[Any] = [pool.members[0] for pool in last.replicas]
+        replicas: list[Any] = last.replicas
         models = [each.cpu() for each in (last.network, *replicas)]
         return LearnedLikelihood(
             last.standings[0].name, models, self.prior, self.state, design.layout, self.described()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -32,10 +32,6 @@ class Pool:
     members: Sequence[Candidate]
     weights: Sequence[float]
     normalized = False
-
-    @classmethod
-    def of(cls, member: Candidate) -> Self:
-        return cls([member], [1.0])
 
     @property
     def cost(self) -> float:

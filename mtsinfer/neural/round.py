@@ -46,7 +46,7 @@ class Round(LightningModule):
         standings: what held-out runs made of each, the heaviest first.
         network: the best density that was trained on all runs. It also knows where runs fail.
         densest: the candidate under which held-out outputs were most probable, where there was a choice.
-        replicas: after a last round, the pool as it might have been with other runs.
+        replicas: after a last round, the heaviest candidate as it might have been with other runs.
     """
 
     def __init__(self, prior: Prior, data: Dataset, state: NeuralState, settings: Any, last: bool) -> None:
@@ -66,7 +66,7 @@ class Round(LightningModule):
         self.trainees: dict[str, Trainee] = {}
         self.entries: dict[str, Entry] = {}
         self.standings: list[Standing] = []
-        self.replicas: list[Pool] = []
+        self.replicas: list[Candidate] = []
         self.densest: str | None = None
         self.on_block: Callable[[], Any] = lambda: None
         self._blocks = itertools.chain(self.fast(), self.slow())
@@ -184,10 +184,10 @@ class Round(LightningModule):
         self.on_block()
 
     def replicate(self) -> None:
-        """Fit the pool's members again to random halves of the runs, to see its error."""
+        """Fit the heaviest candidate again to random halves of the runs, to see its error."""
         steps = self.state.steps.copy()
         count = _REPLICAS * (2 if len(self.state.runs) <= _DOUBTFUL_RUNS else 1)
-        self.replicas = [self.pool(lambda entry: entry.on_half()) for _ in range(count)]
+        self.replicas = [self.entries[self.standings[0].name].on_half() for _ in range(count)]
         self.state.steps = steps
 
     def _descend_fast(self, optimizer: torch.optim.Optimizer, loss: Tensor, rate: float) -> None:

@@ -24,10 +24,12 @@ _FEWEST_RUNS = 24
 _MOST_RUNS = 3000
 # In nats: one run counts no further than this against a θ, or a single wild density would decide.
 _DEEPEST = 30.0
+# So much of the share is spread evenly. A few gross misses would otherwise reward any candidate that is vague.
+_STRAY_SHARE = 0.01
 # In runs: how strongly the weights are drawn towards equal ones, where the runs cannot tell the candidates apart.
 _EVENNESS = 0.5
 # A candidate with less weight changes the posterior too little to be worth its time.
-_LEAST_WEIGHT = 0.08
+_LEAST_WEIGHT = 0.15
 
 
 class Trial(NamedTuple):
@@ -55,7 +57,7 @@ class Trial(NamedTuple):
 
 def scores(table: Tensor) -> Tensor:
     """The log share of each run's own θ."""
-    return table.log_softmax(1)[:, 0]
+    return table.softmax(1)[:, 0].lerp(table.new_tensor(1 / table.shape[1]), _STRAY_SHARE).log()
 
 
 def standings(tables: Mapping[str, Tensor]) -> list[Standing]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from mtsinfer.diagnostics.identifiability import DRAWS
 from mtsinfer.neural.likelihoods.contract import Candidate
 from mtsinfer.neural.posterior.modes import mode_labels
+from mtsinfer.neural.pool import Pool
 from mtsinfer.neural.round import Round
 from mtsinfer.sampling.density import Density
 
@@ -95,21 +96,17 @@ def weigh(fit: Round, density: Density) -> Weighted:
     log_weights = heights[:count] - log_q[:count]
     deficits = (log_weights.median() - log_weights - _RULED_OUT).clamp(min=0)
 
-    def changes(versions: list[Candidate]) -> Tensor:
-        others = [fit.target_of(each).log_density(free[:count]) for each in versions]
-        return torch.stack(others) - heights[:count] - deficits
+    def heights_of(version: Candidate) -> Tensor:
+        return fit.target_of(version).log_density(free[:count])
 
-    unchanged = torch.zeros_like(deficits)[None]
+    own = heights[:count]
+    members = torch.stack([heights_of(each) for each in pool.members]) if len(pool.members) > 1 else own[None]
+    # The members have the same runs, so other runs would move them all much as they move the heaviest.
+    replicas = torch.stack([heights_of(each) for each in fit.replicas]) - members[0]
     earlier = fit.pool(lambda entry: entry.earlier)
-    return Weighted(
-        free,
-        log_q,
-        heights,
-        changes(list(fit.replicas)),
-        changes(list(pool.members)) if len(pool.members) > 1 else unchanged,
-        unchanged if earlier == pool else changes([earlier]),
-        fit.near(free, log_q),
-    )
+    training = (own if earlier == pool else heights_of(earlier))[None] - own
+    changes = (each - deficits for each in (replicas, members - own, training))
+    return Weighted(free, log_q, heights, *changes, fit.near(free, log_q))
 
 
 @torch.no_grad()
