@@ -24,6 +24,7 @@ constraint: null
 table: null
 likelihood: null
 budget: ${default:budget}
+precision: null
 time_limit: null
 seed: 0
 output_dir: null

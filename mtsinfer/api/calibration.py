@@ -23,7 +23,7 @@ from mtsinfer.readers.runs import read_runs
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.running.naming import Naming
 
-KIND, VERSION = "calibration", 2
+KIND, VERSION = "calibration", 3
 
 
 class Calibration:

@@ -13,6 +13,7 @@ from mtsinfer.fitting.folder import digest
 from mtsinfer.fitting.job import Job
 from mtsinfer.neural.learned import LearnedLikelihood
 from mtsinfer.neural.learning import Design, LearningRounds, SimulatingLearningRounds
+from mtsinfer.neural.noise import with_noise
 from mtsinfer.neural.plan import LEAST_BUDGET
 from mtsinfer.neural.rounds import function_name
 from mtsinfer.neural.settings import Neural
@@ -77,6 +78,7 @@ def fit_likelihood(
     unit: Any = None,
     decimal: Any = None,
     encoding: Any = None,
+    noise: str | None = None,
 ) -> LearnedLikelihood:
     """Learn a simulator's likelihood over the whole prior, once for any number of data sets.
 
@@ -88,6 +90,7 @@ def fit_likelihood(
         budget: the number of runs to simulate; by default 100,000.
         context: rows ``(n, c)`` like those of the data to come, which the runs get in turn. For finished
             runs, each one's own, or the names of its columns in the table.
+        noise: as for ``fit_posterior``. For ``"normal"`` and ``"student"``, the prior needs an entry ``"noise"``.
         columns: the table's columns that hold the outputs. By default they are all the others.
 
     Example:
@@ -126,7 +129,16 @@ def fit_likelihood(
         progress=progress,
     )
     prior, design.notes = read_draws(prior, simulator if callable(simulator) else None, reading)
-    prior = as_prior(prior, getattr(simulator, "parameter_names", None), constraint)
+    names = getattr(simulator, "parameter_names", None)
+    measurement = None
+    if noise is None:
+        prior = as_prior(prior, names, constraint)
+    elif summary is not None or settings.likelihood != "auto" or not callable(simulator):
+        raise InputError(
+            "noise= needs a simulator, and states the likelihood of each output. Leave out summary and likelihood."
+        )
+    else:
+        prior, measurement = with_noise(noise, prior, names, constraint, None)
     if not callable(simulator):
         if budget is not None or list(running.values()) != [True, None, 1, None]:
             raise InputError(f"Finished runs take none of budget, {', '.join(running)}. Remove them.")
@@ -138,7 +150,7 @@ def fit_likelihood(
             )
     if context is not None:
         design.take_context(*design_context(context, naming, reading.of("context"), design.notes))
-    return SimulatingLearningRounds(job, prior).fit()
+    return SimulatingLearningRounds(job, prior, measurement).fit()
 
 
 def _from_table(

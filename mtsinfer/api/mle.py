@@ -15,9 +15,10 @@ from mtsinfer.differentiable.spaces import BoxSpace
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
 from mtsinfer.neural.estimating import EstimatingRounds
+from mtsinfer.neural.noise import with_noise
 from mtsinfer.neural.settings import Neural
 from mtsinfer.options import configure
-from mtsinfer.priors import Prior, as_prior
+from mtsinfer.priors import as_prior
 from mtsinfer.readers.given import Observations
 from mtsinfer.readers.options import Reading
 from mtsinfer.results.estimate import Estimate
@@ -63,28 +64,31 @@ def fit_mle(
     unit: Any = None,
     decimal: Any = None,
     encoding: Any = None,
+    noise: str | None = None,
 ) -> Estimate:
     """Find the parameters under which the observations are most likely.
 
-    The arguments from ``batched`` on are those of ``fit_posterior``. Of these, the first four and
-    ``constraint`` serve ``method="neural"`` alone.
+    The arguments from ``batched`` on are those of ``fit_posterior``. Of these, the first four,
+    ``constraint`` and ``noise`` serve ``method="neural"`` alone.
 
     Args:
         model: a :class:`LatentModel`, or with ``method="neural"`` any simulator.
-        observed: T numbers: a tensor, array, list, DataFrame or file path.
+        observed: N independent observations: a tensor, array, list, DataFrame or file path.
         bounds: ``(lower, upper)`` with one number for each parameter, or a dict of name → (lower, upper).
             They may be infinite, except for the neural method.
         budget: the most latent draws to spend, the checks included. A fit that is precise enough ends sooner.
             By default it is a million. The neural method counts runs, by default 300 for each observation.
         method: a key of ``METHODS``, whose fields ``options`` replaces.
-        context: ``(T, c)`` covariates, which ``output`` gets as its third argument.
+        context: ``(N, c)`` covariates, which ``output`` gets as its third argument.
         output_dir: a folder for the results and the checkpoint. With ``resume``, its run goes on.
         trainer: keyword arguments for ``lightning.Trainer``.
         progress: whether to show a progress bar; None shows it on a terminal only.
     """
     running = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
-    if method != "neural" and [*running.values(), constraint] != [True, None, 1, None, None]:
-        raise InputError(f'Only method="neural" takes {", ".join(running)} or constraint. Remove them.')
+    if method != "neural" and [*running.values(), constraint, noise] != [True, None, 1, None, None, None]:
+        raise InputError(
+            f'Only method="neural" takes {", ".join(running)}, constraint or noise. Remove them.'
+        )
     settings = configure(METHODS, method, options)
     given = Observations(
         observed, model, summary, context, missing, Reading(columns, sheet, unit, decimal, encoding)
@@ -105,9 +109,19 @@ def fit_mle(
         trainer=trainer,
         progress=progress,
     )
-    box, names = _as_box(bounds, list(getattr(model, "parameter_names", ())))
+    names = list(getattr(model, "parameter_names", ()))
+    if noise is not None:
+        if summary is not None or settings.likelihood != "auto":
+            raise InputError("noise= states the likelihood of each output. Leave out summary and likelihood.")
+        sized = isinstance(bounds, Mapping) and "noise" in bounds and "noise" not in names
+        flat = _flat_prior(*_as_box(bounds, names + ["noise"] * bool(sized and names)))
+        prior, measurement = with_noise(noise, flat, names, constraint, given, flat=True)
+        return EstimatingRounds(job, prior, budget is None, measurement).fit()
+    box, names = _as_box(bounds, names)
     if method == "neural":
-        return EstimatingRounds(job, _flat_prior(box, names, constraint), sized=budget is None).fit()
+        return EstimatingRounds(
+            job, as_prior(_flat_prior(box, names), None, constraint), budget is None
+        ).fit()
     if isinstance(job.settings, PaperMts):
         _check_paper_start(job.settings, box)
     data = latent_data(job, least_budget=_LEAST_DRAWS * (len(names) + 1))
@@ -125,13 +139,11 @@ def fit_mle(
         return job.deliver(Estimate(theta, covariance, mc_error, names, record))
 
 
-def _flat_prior(box: Box, names: list[str], constraint: Any) -> Prior:
+def _flat_prior(box: Box, names: list[str]) -> dict[str, Any]:
     if not (box.upper - box.lower).isfinite().all():
         raise InputError('method="neural" starts by simulating all over the bounds. Make them finite.')
     ends = zip(names, box.lower, box.upper, strict=True)
-    return as_prior(
-        {name: Uniform(low, high) if low < high else low for name, low, high in ends}, None, constraint
-    )
+    return {name: Uniform(low, high) if low < high else low for name, low, high in ends}
 
 
 def _as_box(bounds: Any, names: list[str]) -> tuple[Box, list[str]]:

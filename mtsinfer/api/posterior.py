@@ -5,10 +5,10 @@ from concurrent.futures import Executor
 from typing import Any
 
 from mtsinfer.api import nested
-from mtsinfer.api.noise import with_noise
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
 from mtsinfer.neural.learned import LearnedLikelihood
+from mtsinfer.neural.noise import with_noise
 from mtsinfer.neural.settings import METHODS as NEURAL_METHODS
 from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.options import configure
@@ -20,8 +20,12 @@ from mtsinfer.results.posterior import Posterior
 from mtsinfer.storage import PathLike
 
 METHODS: dict[str, Any] = {**NEURAL_METHODS, **nested.METHODS}
-# The budget where none is given, without a time limit and with one.
-BUDGET, TIMED_BUDGET = 10_000, 1_000_000
+BUDGET = 10_000
+CEILING = 1_000_000
+
+
+def default_budget(time_limit: float | None, precision: float | None) -> int:
+    return BUDGET if time_limit is None and precision is None else CEILING
 
 
 def fit_posterior(
@@ -52,6 +56,7 @@ def fit_posterior(
     unit: Any = None,
     decimal: Any = None,
     encoding: Any = None,
+    precision: float | None = None,
 ) -> Posterior:
     """The posterior of a simulator's parameters given observed outputs, with checks of whether to trust it.
 
@@ -78,6 +83,8 @@ def fit_posterior(
             ``"lognormal"``, ``"poisson"`` or ``"negative_binomial"``. The noise's size becomes a parameter.
         likelihood: one from ``fit_likelihood`` to start from. Its runs do not count against the budget.
         time_limit: the seconds that the fit may take, in place of a budget or as well.
+        precision: go on until each ``mc_error`` is under this many posterior standard deviations, such as 0.1.
+            ``budget`` and ``time_limit`` are then only ceilings, and the budget is by default a million.
         columns: the data's columns that hold the outputs. This and the next four are those of
             :func:`read_observations`. A dict gives each table its own: ``sheet={"context": "Doses"}``.
         sheet: the sheet of a workbook.
@@ -111,7 +118,8 @@ def fit_posterior(
         missing=missing,
         method=method,
         settings=settings,
-        budget=(BUDGET if time_limit is None else TIMED_BUDGET) if budget is None else budget,
+        budget=default_budget(time_limit, precision) if budget is None else budget,
+        budget_given=budget is not None,
         seed=seed,
         running={**running, "naming": given.naming},
         output_dir=output_dir,
@@ -119,12 +127,13 @@ def fit_posterior(
         trainer=trainer,
         progress=progress,
         time_limit=time_limit,
+        precision=precision,
     )
     names, default_only = (
         getattr(simulator, "parameter_names", None),
         {"noise": noise, "likelihood": likelihood},
     )
-    for name, value in (default_only | {"time_limit": time_limit}).items():
+    for name, value in (default_only | {"time_limit": time_limit, "precision": precision}).items():
         if value is not None and method != "neural":
             raise InputError(f'{name}= needs method="neural". Remove one of the two.')
     if time_limit is not None and job.settings.rounds is not None:
@@ -134,8 +143,8 @@ def fit_posterior(
             raise InputError("noise= states the likelihood of each output. Leave out summary and likelihood.")
         return SimulatingRounds(job, *with_noise(noise, prior, names, constraint, job.observations)).fit()
     if likelihood is not None:
-        prior = as_prior(prior, names or likelihood.names, constraint)
-        return SimulatingRounds(job, prior, learned=likelihood._inheritance(job, prior)).fit()
+        prior = likelihood._read_prior(prior, names, constraint)
+        return SimulatingRounds(job, prior, likelihood._noise, likelihood._inheritance(job, prior)).fit()
     prior = as_prior(prior, names, constraint)
     if method in NEURAL_METHODS:
         return SimulatingRounds(job, prior).fit()

@@ -57,7 +57,7 @@ def _library_default(name: str, *, _root_: Any = None) -> Any:
     config = _root_ or {}
     if config.get("job") == "likelihood" or config.get("by") is not None:
         return likelihood.BUDGET
-    return posterior.BUDGET if config.get("time_limit") is None else posterior.TIMED_BUDGET
+    return posterior.default_budget(config.get("time_limit"), config.get("precision"))
 
 
 def _unless_printed(method: str, budget: int) -> int:

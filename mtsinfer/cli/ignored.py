@@ -10,7 +10,7 @@ from mtsinfer.errors import InputError
 
 _DATA = ("observed", "columns", "sheet", "unit", "decimal", "encoding", "missing")
 _PROBLEM = ("simulator", "prior", "constraint", "summary", *_DATA)
-_POSTERIOR = ("noise", "time_limit", "likelihood", "by")
+_POSTERIOR = ("precision", "time_limit", "likelihood", "by")
 _TRAINING = ("trainer", "logger")
 _PARALLEL = ("workers", "executor")
 _NO_FIT = (*_PROBLEM, *_TRAINING, "table", "resume")
@@ -38,8 +38,10 @@ def refuse_ignored_settings(config: DictConfig, typed: Collection[str]) -> None:
     unused = dict.fromkeys(_NEVER_USED.get(config.job, ()), f"job={config.job}")
     if config.job != "posterior":
         unused |= dict.fromkeys(_POSTERIOR, f"job={config.job}")
+    if config.job not in ("posterior", "likelihood", "mle"):
+        unused["noise"] = f"job={config.job}"
     if config.job == "mle" and (setting(config, "method") or {}).get("name") != "neural":
-        unused |= dict.fromkeys(("constraint", "summary", "batched", *_PARALLEL), "job=mle")
+        unused |= dict.fromkeys(("constraint", "summary", "batched", "noise", *_PARALLEL), "job=mle")
     # An experiment's file may serve several jobs, so these count only on the command line.
     case, keys = _unused_this_time(config)
     unused |= {key: case for key in keys if key in typed}
@@ -78,7 +80,17 @@ def _unused_this_time(config: DictConfig) -> tuple[str, tuple[str, ...]]:
         and config.likelihood is not None
         and (config.by is not None or not (config.get("simulator") and config.budget))
     ):
-        unused = ("table", "resume", "method", "batched", "noise", "time_limit", *_TRAINING, *_PARALLEL)
+        unused = (
+            "table",
+            "resume",
+            "method",
+            "batched",
+            "noise",
+            "precision",
+            "time_limit",
+            *_TRAINING,
+            *_PARALLEL,
+        )
         return "An answer from a learned likelihood simulates nothing, so it", (
             *unused,
             *["budget"] * bool(config.budget),

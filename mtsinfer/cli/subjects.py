@@ -31,7 +31,7 @@ def answer(config: DictConfig, folder: Path) -> str:
 
 
 def answer_each(config: DictConfig, folder: Path) -> str:
-    for key in ("noise", "time_limit"):
+    for key in ("precision", "time_limit"):
         if config.get(key) is not None:
             raise InputError(
                 f"by= answers from one learned likelihood, and takes no {key}. Remove one of them."

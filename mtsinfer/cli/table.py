@@ -19,6 +19,7 @@ from mtsinfer.results.posterior import Posterior
 _FOR_SIMULATORS = {
     "noise": None,
     "time_limit": None,
+    "precision": None,
     "summary": None,
     "workers": 1,
     "executor": None,

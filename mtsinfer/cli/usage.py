@@ -41,6 +41,7 @@ Settings:
   noise=lognormal       for a simulator without noise: normal, student, poisson or negative_binomial too
   summary=FILE.py:F     reduces long outputs, and the observation too
   budget=N  seed=N      the most simulator runs to spend, and the random seed
+  precision=0.1         go on until the error is this many posterior standard deviations
   time_limit=SECONDS    stands in for a budget
   workers=N             processes that run the simulator
   output_dir=FOLDER     where results go; resume=true continues or extends the run there

@@ -50,6 +50,12 @@ class Measurement(NamedTuple):
             return (means.clamp(min=0) + _SHIFT).log()
         return means.clamp(min=1e-30).log() if self.kind == "lognormal" else means
 
+    def unlinked(self, linked: Tensor) -> Tensor:
+        """The inverse of :meth:`link`."""
+        if self.kind in ("normal", "student"):
+            return linked
+        return (linked.clamp(max=60).exp() - _SHIFT * self.counts).clamp(min=0)
+
     def log_prob(self, observed: Tensor, linked: Tensor, doubt: Tensor | float, theta: Tensor) -> Tensor:
         """Each cell's log density, given its mean's link and the variance ``doubt`` of that."""
         variance = self._sizes(theta, linked).square() + doubt

@@ -8,6 +8,7 @@ import numpy as np
 
 _LAGS = (1, 2, 3, 5, 10, 30, 100)
 _NEIGHBOURS = 3
+_LEAST_MEDIAN = 0.3
 
 
 def channel_names(names: Sequence[str], channels: int) -> list[str]:
@@ -32,6 +33,7 @@ def series_statistics(
             sizes = np.nanmean(np.abs(departures), 0)
             departures = np.arcsinh(departures / (sizes + 0.05 * np.nanmean(sizes) + 1e-300))
             found |= {what.format(name): statistic for what, statistic in _of_one_channel(departures)}
+            found[f"the sharpest spike in {name}"] = _spikiness(values - np.nanmedian(values, 0))
             for other, theirs in earlier[-_NEIGHBOURS:]:
                 pairs = {
                     0: (departures, theirs),
@@ -71,6 +73,14 @@ def _of_one_channel(departures: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         )
     power = np.abs(np.fft.rfft(np.nan_to_num(changes))) ** 2
     yield "the strongest cycle in {}", np.log(power.max(1) / power.mean(1))
+
+
+def _spikiness(departures: np.ndarray) -> np.ndarray:
+    """The log of how far a step stands out from its two neighbours at most, over how far one usually does."""
+    bends = np.abs(np.diff(departures, 2))
+    # Most bends of a rare count are zero, and then their mean sets the scale.
+    usual = np.maximum(np.nanmedian(bends, 1), _LEAST_MEDIAN * np.nanmean(bends, 1))
+    return np.log(np.nanmax(bends, 1) / usual)
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:

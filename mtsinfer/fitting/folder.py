@@ -16,7 +16,7 @@ from mtsinfer.running.chunks import OUT_OF_SPACE
 from mtsinfer.running.store import Store
 from mtsinfer.seeding import taking_turns
 
-VERSION, _CHECKPOINT_VERSION = 1, 2
+VERSION, _CHECKPOINT_VERSION = 1, 3
 RUN = "run.safetensors"
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = ("posterior.safetensors", "estimate.safetensors", "likelihood.safetensors")
@@ -50,7 +50,7 @@ def open_run(
     identity: Mapping[str, Any],
     budget: int,
     resume: bool,
-    timed: bool = False,
+    open_ended: bool = False,
 ) -> Iterator[RunFolder]:
     """Hold ``output_dir`` for one run. ``identity`` has the JSON values that a resumed run must share.
 
@@ -65,7 +65,7 @@ def open_run(
     path = Path(output_dir).expanduser().absolute()
     try:
         with locked(path) as require_held, taking_turns():
-            _claim(path, json.loads(json.dumps(dict(identity))), budget, resume, timed)
+            _claim(path, json.loads(json.dumps(dict(identity))), budget, resume, open_ended)
             yield RunFolder(path, require_held)
     except OSError as error:
         if error.errno not in OUT_OF_SPACE:
@@ -82,7 +82,7 @@ def digest(tensor: Tensor) -> str:
     return hashlib.sha256(f"{tuple(values.shape)}".encode() + values.numpy().tobytes()).hexdigest()
 
 
-def _claim(path: Path, identity: dict[str, Any], budget: int, resume: bool, timed: bool) -> None:
+def _claim(path: Path, identity: dict[str, Any], budget: int, resume: bool, open_ended: bool) -> None:
     store = Store(path / "simulations")
     if not store.is_empty() or any((path / name).exists() for name in (_CHECKPOINT, *_RESULTS)):
         if not resume:
@@ -94,8 +94,10 @@ def _claim(path: Path, identity: dict[str, Any], budget: int, resume: bool, time
         _require_same(path, storage.read(path / RUN, {"run": VERSION}).fields, identity, budget)
     for leftover in (*path.glob(".*.partial"), *store.path.glob("*/.*.partial")):
         leftover.unlink()
-    # Under a time limit the budget is only a ceiling, which a later call need not reach.
-    storage.write(path / RUN, "run", VERSION, {}, {"identity": identity, "budget": 0 if timed else budget})
+    # Under a time limit or a precision the budget is only a ceiling, which a later call need not reach.
+    storage.write(
+        path / RUN, "run", VERSION, {}, {"identity": identity, "budget": 0 if open_ended else budget}
+    )
 
 
 def _require_same(path: Path, earlier: dict[str, Any], identity: dict[str, Any], budget: int) -> None:

@@ -26,6 +26,7 @@ class Job:
         settings: the method's frozen dataclass of options.
         given: the observations, if they have been read already or something takes their place.
         running: how to run the simulator: ``batched``, ``summary``, ``workers`` and ``executor``.
+        budget_given: false where the budget is the default ceiling, which then bounds the memory too.
     """
 
     simulator: Any = None
@@ -43,11 +44,15 @@ class Job:
     trainer: Mapping[str, Any] | None = None
     progress: bool | None = None
     time_limit: float | None = None
+    precision: float | None = None
+    budget_given: bool = True
 
     def __post_init__(self) -> None:
         self.budget, self.seed = whole_number(self.budget, "budget"), whole_number(self.seed, "seed")
         if self.time_limit is not None:
             number_above(self.time_limit, "time_limit", 0)
+        if self.precision is not None:
+            number_above(self.precision, "precision", 0)
         self.path = None if self.output_dir is None else Path(self.output_dir).expanduser().absolute()
         summary = self.running.get("summary")
         self.observations = self.given or Observations(
@@ -63,12 +68,18 @@ class Job:
         options = {name: value for name, value in options.items() if (name, value) != ("likelihood", "auto")}
         return {"method": self.method, "options": options, "seed": self.seed}
 
+    @property
+    def open_ended(self) -> bool:
+        """Whether the budget is only a ceiling."""
+        return self.time_limit is not None or self.precision is not None
+
     @contextmanager
     def open(self, identity: Mapping[str, Any]) -> Iterator[RunFolder]:
         """Hold the run's folder. A resumed run must share ``identity`` and all that is ``described``."""
-        timed = self.time_limit is not None
         with (
-            open_run(self.path, {**self.described, **identity}, self.budget, self.resume, timed) as folder,
+            open_run(
+                self.path, {**self.described, **identity}, self.budget, self.resume, self.open_ended
+            ) as folder,
             torch.inference_mode(False),
         ):
             yield folder

@@ -22,6 +22,7 @@ class Regression(nn.Module):
     """
 
     adaptive = True
+    normal = False
     coefficients: Tensor
     spread: Tensor
 
@@ -64,6 +65,11 @@ class Regression(nn.Module):
         means, errors = self(context)
         squares = ((coded[..., 0] - means) / errors).square()
         return -((_FREEDOM + 1) / 2 * (squares / _FREEDOM).log1p() + errors.log()).sum(-1)
+
+    def to_noise(self, coded: Tensor, context: Tensor, memory: None = None) -> Tensor:
+        """The misses, in their own scales."""
+        means, errors = self(context)
+        return (coded[..., 0] - means) / errors
 
     def fill_gaps(self, coded: Tensor, context: Tensor) -> Tensor:
         return coded

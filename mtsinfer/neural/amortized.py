@@ -6,21 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.pool import Entry
 from mtsinfer.neural.posterior.symmetry import Pooling
-from mtsinfer.neural.round import FAR, Block
+from mtsinfer.neural.round import Block
 from mtsinfer.neural.state import Runs
 from mtsinfer.neural.training.epochs import in_turn
 from mtsinfer.results.record import Standing
 
 # The whole prior has more to learn than one posterior's surroundings, and is learned only once.
 _WHOLE_PRIOR = 4.0
-# Fewer runs than this in a posterior's central half leave its likelihood to be guessed from elsewhere.
-_LEAST_NEAR = 10
 # The data are compared with this many draws of the likelihood, or with as many as have _MOST_VALUES.
 _PREDICTIVE, _LEAST_PREDICTIVE, _MOST_VALUES = 2000, 200, 10_000
 
@@ -82,44 +79,8 @@ class AnsweringRound(DefaultRound):
     def symmetries(self) -> list[Pooling]:
         return []
 
-    def near(self, free: Tensor, log_q: Tensor, far: float = FAR) -> Tensor:
-        # Many observations make a posterior so narrow that it holds no run, though those around it teach.
-        tempered: Any = self.state.tempered
-        if len(self.data.values) == 1 and self._kind == "columns":
-            return super().near(free, log_q, far)
-        draws = tempered.sample(len(free))
-        return self.runs_above(tempered, tempered.log_prob(draws).quantile(far), draws)
-
     def predictive(self, free: Tensor) -> Runs:
         count = max(min(_PREDICTIVE, _MOST_VALUES // self.data.values.shape[1]), _LEAST_PREDICTIVE)
         theta, context = self.prior.support.constrain(free[:count])[0], self.data.context
         context = None if context is None else in_turn(context, count)
         return Runs(theta, self.network.sample(theta, context), context)
-
-    def further_checks(self, free: Tensor, log_q: Tensor) -> list[Check]:
-        name, measure, count = (
-            "coverage",
-            "training runs in the posterior's central half",
-            int(self.near(free, log_q, 0.5).sum()),
-        )
-        trained, context = self.state.runs.context, self.data.context
-        remedy = "Pass it to fit_posterior as likelihood=, to simulate for these data."
-        if trained is not None and context is not None:
-            low, high = trained.aminmax(dim=0)
-            margin = 0.05 * (high - low) + 1e-6 * high.abs()
-            if outside := int(((context < low - margin) | (context > high + margin)).any(-1).sum()):
-                advice = (
-                    f"The context of {outside} observations is beyond what the likelihood was trained on."
-                )
-                return [Check(name, measure, count, "fail", f"{advice} {remedy}")]
-        if count < _LEAST_NEAR:
-            return [
-                Check(
-                    name,
-                    measure,
-                    count,
-                    "fail",
-                    f"The likelihood learned little where these data lie. {remedy}",
-                )
-            ]
-        return [Check(name, measure, count, "pass", "The likelihood was trained where these data lie.")]

@@ -41,10 +41,17 @@ _FEW_COLUMNS = 64
 _TRIAL_ROUNDS = 2
 # A network that joins in the last round first gets this work, to show whether it deserves more.
 _TRIAL_WORK = 1.0
+# So does a smooth model with this share of its full work. It must then be within _IN_REACH nats of the lead.
+_SMOOTH_TRIAL_WORK = 0.06
+_IN_REACH = 0.15
+# In nats: a network that is further behind does not catch up, however fast it gains.
+_CATCHING_UP = 0.4
 # No further spell is longer than this, which is about half a minute.
 _LONGEST_SPELL = 16.0
 # Where the runs are the limit, networks that start differently err differently, and up to this many are fitted.
 _SIBLINGS = 3
+# In nats: no further one follows where the pool is ahead of each of them by less.
+_SIBLING_GAIN = 0.008
 # The statistics' error in A(θ) grows with the number of observations, which single held-out runs do not show.
 _MOST_SUMMED = 4
 # A trial scores about this many output values in an early round, and in the last one.
@@ -81,11 +88,12 @@ class Contest:
         for kind in newcomers:
             yield from self._train(self._enrol(kind, kind), trial_work)
         if self._open and (current.last or current.few):
-            self._add_smooth()
+            self._add_smooth(None, _SMOOTH_TRIAL_WORK)
         if self._open and current.last and not self._hurried and self._add_statistics():
             yield from self._train("statistics", trial_work)
         self._judge()
         if current.last:
+            self._finish_smooth()
             yield from self._train_while_it_pays()
         if (
             (current.last or current.few)
@@ -153,16 +161,28 @@ class Contest:
         current.entries[name] = trainee.entry
         self._tables.pop(name, None)
 
-    def _add_smooth(self) -> None:
+    def _add_smooth(self, laws: list[str] | None, work: float) -> None:
+        """Fit these ``laws``, or all that the outputs could have."""
         current = self._round
         if (form := self._forms.get("columns")) is None:
             return
         weights = (self._near & ~self._testing).double()
         if current.region:
             weights *= (1 + current.region.depths(self._runs.theta) / (_DEPTH * current.prior.dim)) ** -2
-        for law in laws_for(form, current.modelled, self._runs, int(weights.count_nonzero())):
-            model = SmoothLikelihood(law, form, current.modelled, self._runs, weights)
+        if laws is None:
+            laws = laws_for(form, current.modelled, self._runs, int(weights.count_nonzero()))
+        for law in laws:
+            model = SmoothLikelihood(law, form, current.modelled, self._runs, weights, work)
             current.entries[f"smooth_{law}"] = Entry(model, model, model.on_half, local=True)
+            self._tables.pop(f"smooth_{law}", None)
+
+    def _finish_smooth(self) -> None:
+        """Give all the runs to each smooth model that a part of them has brought near the lead."""
+        current = self._round
+        models = (current.entries[each.name].model for each in current.standings if each.lead > -_IN_REACH)
+        if laws := [model.name for model in models if isinstance(model, SmoothLikelihood) and model.partial]:
+            self._add_smooth(laws, 1.0)
+            self._judge()
 
     def _add_statistics(self) -> bool:
         current = self._round
@@ -188,7 +208,7 @@ class Contest:
                 for name, trainee in current.trainees.items()
                 if trainee.paying
                 and 2 * trainee.work <= max(longest, current.work)
-                and (standing[name].weight or trainee.gain > -standing[name].lead)
+                and (standing[name].weight or min(trainee.gain, _CATCHING_UP) > -standing[name].lead)
             ]
             if not going:
                 return
@@ -207,7 +227,8 @@ class Contest:
             name = self._enrol(f"{leader.name}_{index}", leader.name)
             yield from self._train(name, max(trainee.work, current.work))
             self._judge()
-            if not (current.few or any(each.weight for each in current.standings if each.name == name)):
+            lead = max(each.lead for each in current.standings if each.kind == leader.name)
+            if not current.few and lead > -_SIBLING_GAIN:
                 return
 
     def _rest(self) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from mtsinfer import storage
+from mtsinfer.data.measurement import Measurement
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
 from mtsinfer.fitting.job import Job
 from mtsinfer.neural.round import Round
@@ -23,9 +24,12 @@ _CLEAR = 2.0
 class EstimatingRounds(SimulatingRounds):
     """The prior is uniform between the bounds. With ``sized``, the job's budget is only the upper limit."""
 
-    def __init__(self, job: Job, prior: Prior, sized: bool) -> None:
-        super().__init__(job, prior)
-        if sized:
+    def __init__(self, job: Job, prior: Prior, sized: bool, noise: Measurement | None = None) -> None:
+        super().__init__(job, prior, noise)
+        if sized and noise:
+            # A known noise costs no runs, however many observations there are.
+            job.budget = _LEAST_RUNS
+        elif sized:
             job.budget = min(max(_RUNS_PER_OBSERVATION * self._observations(), _LEAST_RUNS), job.budget)
 
     def _observations(self) -> int:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer import storage
+from mtsinfer.data.measurement import Measurement
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
 from mtsinfer.flows.maf import MixtureFlow
@@ -22,6 +23,7 @@ from mtsinfer.neural.coding.steps import StepCoding
 from mtsinfer.neural.contest import NETWORKS
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.noise import with_noise
 from mtsinfer.neural.plan import Stage, told_plan
 from mtsinfer.neural.rounds import Inheritance, Rounds, function_name
 from mtsinfer.neural.settings import Neural
@@ -95,6 +97,7 @@ class LearnedLikelihood:
             settings,
         )
         self.names = list(prior.names)
+        self._noise: Measurement | None = getattr(models[0], "noise", None)
         self._summary: Callable[..., Any] | None = None
 
     def posterior(
@@ -137,9 +140,12 @@ class LearnedLikelihood:
             progress=False,
         )
         chosen = (
-            self._prior.constrained(constraint) if prior is None else as_prior(prior, self.names, constraint)
+            self._prior.constrained(constraint)
+            if prior is None
+            else self._read_prior(prior, None, constraint)
         )
         rounds = Rounds(job, chosen, NeuralState.empty(chosen.dim))
+        rounds.noise = self._noise
         rounds.inherit(self._inheritance(job, chosen))
         if prior is None and self._stored_prior is not None and self._stored_prior.tables is None:
             note = "The prior is a smooth copy of the one in training. For the exact one, give prior=."
@@ -224,6 +230,13 @@ class LearnedLikelihood:
         )
         return "\n".join([headline, *self._layout.notes])
 
+    def _read_prior(self, prior: Any, names: Sequence[str] | None, constraint: Any) -> Prior:
+        """Another prior, which gains the sizes of the noise as that of the training did."""
+        if self._noise is None:
+            return as_prior(prior, names or self.names, constraint)
+        own = self.names[: len(self.names) - self._noise.sizes]
+        return with_noise(self._noise.kind, prior, names or own, constraint, None)[0]
+
     def _inheritance(self, job: Job, prior: Prior) -> Inheritance:
         """What a fit of the ``job``'s data takes over. Raises if it is not what was learned."""
         layout, given, summary = self._layout, job.observations, job.running.get("summary")
@@ -239,6 +252,8 @@ class LearnedLikelihood:
                 f"The likelihood knows {widths[0]} columns of context, and the data have {widths[1]}. "
                 "Give context= as in the training."
             )
+        if self._noise:
+            self._noise.require_possible(given.numbers)
         if prior is not self._prior:
             with seeded(0, "compared"):
                 self._require_narrower(prior)

@@ -8,7 +8,7 @@ from mtsinfer.neural.plan import Stage, check_runs
 _ROUNDS = 6
 # The last round trains about this many times as long as the one before, and all training grows with the
 # number of runs to this power.
-_LAST_ROUND, _GROWTH = 6.0, 0.5
+_LAST_ROUND, _GROWTH = 12.0, 0.5
 # A share of the time is left for what the estimates miss. No round is over _LARGEST_STEP times all before it.
 _SAFETY, _LARGEST_STEP, _SMALLEST_ROUND = 0.9, 3, 10
 
@@ -35,6 +35,10 @@ class Pace:
                 break
         size = min(total - checks - done, _LARGEST_STEP * _ROUNDS * done)
         yield Stage(size, min(checks, check_runs(done + size + checks)))
+
+    def affordable_in_one(self, done: int, training: float, most: int) -> int:
+        """The most runs in all that one more round allows, if the last one trained for so many seconds."""
+        return self._affordable(done, 1, training / _LAST_ROUND, most)
 
     def _affordable(self, done: int, rounds: int, training: float, most: int) -> int:
         """The largest number of runs in all that can be simulated and trained on in time."""

@@ -11,7 +11,6 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from mtsinfer.data.dataset import Dataset
-from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.neural.likelihoods.contract import Candidate
 from mtsinfer.neural.pool import Entry, Pool
@@ -105,9 +104,16 @@ class Round(LightningModule):
 
     def near(self, free: Tensor, log_q: Tensor, far: float = FAR) -> Tensor:
         """Marks the runs near the posterior, whose draws ``free`` have the densities ``log_q``."""
-        return self.runs_above(self.posterior, log_q.quantile(far), free)
+        tempered = self.state.tempered
+        sharp = len(self.data.values) > 1 or self.network.rows_per_run > 1
+        if not (sharp and tempered and self.state.all_inherited):
+            return self._runs_above(self.posterior, log_q.quantile(far), free)
+        # Many observations make a posterior so narrow that it holds no run of the prior, though those around
+        # it teach.
+        draws = tempered.sample(len(free))
+        return self._runs_above(tempered, tempered.log_prob(draws).quantile(far), draws)
 
-    def runs_above(self, density: Any, height: Tensor, draws: Tensor) -> Tensor:
+    def _runs_above(self, density: Any, height: Tensor, draws: Tensor) -> Tensor:
         """Marks the runs at which ``density`` is above ``height``. Only those amid its ``draws`` can be."""
         runs = self.state.runs
         support = self.prior.support
@@ -130,9 +136,6 @@ class Round(LightningModule):
         )
         nearest = torch.cat([torch.cdist(piece, simulated).argmin(-1) for piece in points.split(50)])
         return self.network.measured(runs[nearest.unique()])
-
-    def further_checks(self, free: Tensor, log_q: Tensor) -> list[Check]:
-        return []
 
     def first_posterior(self) -> PosteriorFlow:
         raise NotImplementedError

@@ -74,7 +74,7 @@ class Rounds:
             if stage.checks:
                 finished = self._simulate_checks(stage.checks, finished)
             if stage.checks is not None:
-                posterior = self.deliver(self.conclude(finished))
+                posterior = self.finish(self.conclude(finished))
             self.save()
         return posterior
 
@@ -96,7 +96,7 @@ class Rounds:
         """Start from its runs. Its networks serve the first round as they are, unless the data have gaps."""
         self.take(self.job.observations.shaped(*learned.form))
         runs, state = learned.runs, self.state
-        self.learned = learned if self.data.values.isfinite().all() else None
+        self.learned = learned if self.noise or self.data.values.isfinite().all() else None
         state.runs = runs if self.learned else runs[self.prior.support.contains(runs.theta)]
         state.from_prior = state.inherited = len(state.runs)
         state.weights = prefixed(learned.kind, learned.models[0].state_dict())
@@ -156,6 +156,10 @@ class Rounds:
     def conclude(self, last: Round) -> Any:
         with seeded(self.job.seed, "checks"), torch.inference_mode(False):
             return conclude(last, self.described())
+
+    def finish(self, result: Any) -> Any:
+        """What becomes of a last round's result."""
+        return self.deliver(result)
 
     def deliver(self, result: Any) -> Any:
         return self.job.deliver(result)

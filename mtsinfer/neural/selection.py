@@ -28,8 +28,11 @@ _DEEPEST = 30.0
 _STRAY_SHARE = 0.01
 # In runs: how strongly the weights are drawn towards equal ones, where the runs cannot tell the candidates apart.
 _EVENNESS = 0.5
+# The best weights are raised to this power. That costs little on the simulator's own outputs, and a weaker model
+# errs more on real data, which are never quite like those.
+_SHARPENING = 2.0
 # A candidate with less weight changes the posterior too little to be worth its time.
-_LEAST_WEIGHT = 0.15
+_LEAST_WEIGHT = 0.1
 
 
 class Trial(NamedTuple):
@@ -64,7 +67,7 @@ def standings(tables: Mapping[str, Tensor]) -> list[Standing]:
     """Each candidate's weight, and how it scores alone against the combination. The heaviest comes first."""
     centred = {name: table - table.amax(1, keepdim=True) for name, table in tables.items()}
     kept = list(tables)
-    while (weights := _best_weights([centred[name] for name in kept])).min() < _LEAST_WEIGHT:
+    while (weights := _weights([centred[name] for name in kept])).min() < _LEAST_WEIGHT:
         del kept[int(weights.argmin())]
     combined = scores(torch.stack([centred[name] for name in kept], -1) @ weights)
     found = []
@@ -77,7 +80,7 @@ def standings(tables: Mapping[str, Tensor]) -> list[Standing]:
 
 
 @torch.enable_grad()
-def _best_weights(tables: list[Tensor]) -> Tensor:
+def _weights(tables: list[Tensor]) -> Tensor:
     stacked = torch.stack(tables, -1)
     logits = stacked.new_zeros(len(tables), requires_grad=True)
     optimizer = torch.optim.LBFGS([logits], max_iter=40, tolerance_change=1e-3, line_search_fn="strong_wolfe")
@@ -89,4 +92,4 @@ def _best_weights(tables: list[Tensor]) -> Tensor:
         return total
 
     optimizer.step(loss)
-    return logits.detach().softmax(0)
+    return (_SHARPENING * logits.detach()).softmax(0)

@@ -12,11 +12,15 @@ from tqdm.auto import tqdm
 from mtsinfer import storage
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.data.measurement import Measurement
-from mtsinfer.errors import InputError, whole_number
+from mtsinfer.diagnostics.verdicts import Diagnostics
+from mtsinfer.errors import CheckWarning, InputError, whole_number
 from mtsinfer.fitting.folder import RunFolder, digest
 from mtsinfer.fitting.job import Job
+from mtsinfer.neural.checks.inherited import require_same_simulator
 from mtsinfer.neural.pacing import Pace
 from mtsinfer.neural.plan import LEAST_BUDGET, Stage, plan
+from mtsinfer.neural.precision import check_precision, first_budget, further_stage, runs_in_memory
+from mtsinfer.neural.round import Round
 from mtsinfer.neural.rounds import Inheritance, Rounds, function_name, observed_identity
 from mtsinfer.neural.state import NeuralState, Runs
 from mtsinfer.priors import Prior
@@ -53,6 +57,7 @@ class SimulatingRounds(Rounds):
             LEAST_BUDGET, _LEAST_PER_PARAMETER * prior.dim, _LEAST_PER_ROUND * (job.settings.rounds or 0)
         )
         whole_number(job.budget, "budget", self._least)
+        self._training_took = 0.0
 
     def fit(self) -> Any:
         job, given = self.job, self.job.observations
@@ -65,12 +70,12 @@ class SimulatingRounds(Rounds):
             Runner(
                 job.simulator, self.prior.dtype, store=self.folder.store, **names, **job.running
             ) as self.runner,
-            job.driver.bar(job.budget, " simulations") as self.bar,
+            job.driver.bar(self._first_budget, " simulations") as self.bar,
         ):
             self.on_block = self.bar.refresh
             self._resume()
             # Without a stage left to run, the folder holds the answer already.
-            return self.run(self._coming()) or self.deliver(self.stored())
+            return self.run(self._coming()) or self.finish(self.stored())
 
     def stored(self) -> Any:
         assert self.folder.path is not None
@@ -79,14 +84,42 @@ class SimulatingRounds(Rounds):
         )
 
     def expected_runs(self) -> int:
-        return max(self._pace.expected, len(self.state.runs)) if self._pace else super().expected_runs()
+        planned = self._pace.expected if self._pace else self._first_budget + self.state.inherited
+        return max(planned, len(self.state.runs))
+
+    def train(self, stage: Stage) -> Round:
+        start = time.monotonic()
+        finished = super().train(stage)
+        self._training_took = time.monotonic() - start
+        return finished
+
+    def finish(self, result: Any) -> Any:
+        """With a precision, the result is kept in the folder while a further stage is worth running."""
+        precision = self.job.precision
+        if precision is None or self.state.error is None:
+            return self.deliver(result)
+        self.bar.set_postfix_str(f"error {self.state.error:.2f} of {precision:g}")
+        timed_out = self._ceiling() < self._room()
+        check = check_precision(
+            self.state.error, precision, self._spent, "time_limit" if timed_out else "budget"
+        )
+        result.record.diagnostics = Diagnostics([*result.diagnostics.values(), check])
+        if not self._extend():
+            if check.verdict != "pass":
+                warnings.warn(check.advice, CheckWarning, stacklevel=5)
+            return self.deliver(result)
+        if self.folder.path is not None:
+            result.save(self.folder.path / "posterior.safetensors")
+        return None
 
     def more_stages(self, budget: int) -> list[Stage]:
         return plan(budget, self.job.settings)
 
     def simulate(self, theta: Tensor, key: str = "") -> None:
         state, key, start = self.state, key or self.next_key, time.monotonic()
-        self.bar.set_description(f"round {key.split('_')[1]}" + f" of {len(self.stages)}" * (not self._pace))
+        self.bar.set_description(
+            f"round {key.split('_')[1]}" + f" of {len(self.stages)}" * (not self.job.open_ended)
+        )
         context, spent = self.contexts(len(theta), key), len(state.runs) - state.inherited
         if spent:
             runs = self.runner.run(theta[:, : self._dim], self.job.seed, key, self.bar.update, context)
@@ -95,6 +128,8 @@ class SimulatingRounds(Rounds):
             self._add(runs, theta)
         else:
             self._simulate_first(theta, context, key)
+        if self._start:
+            require_same_simulator(self._start.models[0], self._start.runs, state.runs[state.inherited :])
         if self._pace:
             self._pace.runs += len(theta)
             self._pace.simulating += time.monotonic() - start
@@ -106,8 +141,44 @@ class SimulatingRounds(Rounds):
         self.folder.save_checkpoint({**tensors, "observed": self.data.values}, fields)
 
     def described(self) -> dict[str, Any]:
-        timed = {"budget": len(self.state.runs) - self.state.inherited, "time_limit": self.job.time_limit}
-        return super().described() | (timed if self._pace else {})
+        job = self.job
+        limits = {"budget": self._spent, "time_limit": job.time_limit, "precision": job.precision}
+        limits = {name: value for name, value in limits.items() if value is not None}
+        return super().described() | (limits if job.open_ended else {})
+
+    @property
+    def _spent(self) -> int:
+        return len(self.state.runs) - self.state.inherited
+
+    @property
+    def _first_budget(self) -> int:
+        """The runs up to the first posterior, which without a precision is the answer."""
+        job = self.job
+        return (
+            job.budget
+            if job.precision is None
+            else min(job.budget, max(first_budget(job.precision), self._least))
+        )
+
+    def _room(self) -> int:
+        """The most runs that the budget or the memory allows."""
+        job = self.job
+        width = self.state.runs.outputs.shape[1] + self.prior.dim
+        return job.budget if job.budget_given else min(job.budget, runs_in_memory(width))
+
+    def _ceiling(self) -> int:
+        room = self._room()
+        return self._pace.affordable_in_one(self._spent, self._training_took, room) if self._pace else room
+
+    def _extend(self) -> bool:
+        """Plan a further stage, if the error asks for one and the ceilings allow it."""
+        if self.job.precision is None or self.state.error is None:
+            return False
+        stage = further_stage(self.state.error, self.job.precision, self._spent, self._ceiling())
+        if stage is not None:
+            self.stages.append(stage)
+            self.bar.total = self._spent + stage.simulations + (stage.checks or 0)
+        return stage is not None
 
     def _identity(self) -> dict[str, Any]:
         summary = self.job.running["summary"]
@@ -143,20 +214,31 @@ class SimulatingRounds(Rounds):
         self.bar.update(len(self.state.runs) - self.state.inherited)
 
     def _coming(self) -> Iterator[Stage]:
-        """The stages that were planned and not run, then those that the budget or the time allow."""
-        finished, budget = len(self.state.trained_on), self.job.budget
-        if self._pace:
+        """The stages that were planned and not run, then those that the budget, time or error call for."""
+        state = self.state
+        finished = len(state.trained_on)
+        concluded = state.error is not None and state.trained_on[-1:] == [state.concluded]
+        growing = self.job.precision is not None and concluded
+        if self._pace or growing:
             self.stages = self.stages[: max(finished, bool(self._start))]
         planned = sum(stage.simulations + (stage.checks or 0) for stage in self.stages)
         unfinished = not self.stages or self.stages[-1].checks is None
-        if not self._pace and (budget > planned or unfinished):
-            self.stages += self.more_stages(max(budget - planned, unfinished * _LEAST_PER_ROUND))
-        yield from self.stages[finished:]
-        if self._pace and (budget > planned or unfinished):
+        budget = self._first_budget
+        if growing:
+            self._extend()
+        elif self._pace and (budget > planned or unfinished):
+            yield from self.stages[finished:]
             for stage in self._pace.stages(planned, self._least, budget):
                 self.bar.total = self._pace.expected or None
                 self.stages.append(stage)
                 yield stage
+        elif budget > planned or unfinished:
+            self.stages += self.more_stages(max(budget - planned, unfinished * _LEAST_PER_ROUND))
+        elif self.job.precision is not None and finished == len(self.stages):
+            # A checkpoint of an earlier version does not know its posterior's error.
+            self.stages.append(Stage(0, checks=0))
+        while len(state.trained_on) < len(self.stages):
+            yield self.stages[len(state.trained_on)]
 
     def _simulate_first(self, theta: Tensor, context: Tensor | None, key: str) -> None:
         state, seed, own = self.state, self.job.seed, theta[:, : self._dim]

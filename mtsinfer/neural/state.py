@@ -106,6 +106,11 @@ class NeuralState:
         blank = torch.empty(0, dim, dtype=torch.float64)
         return cls(Runs(blank, blank[:, :0]), blank.new_empty(0, len(_LEVELS), dim))
 
+    @property
+    def all_inherited(self) -> bool:
+        """Whether no run was made for these data."""
+        return self.inherited == len(self.runs)
+
     def add(self, new: Runs, failures: dict[str, int]) -> None:
         """The ``new`` outputs may have no columns where all failed."""
         old, outputs, width = self.runs, new.outputs, self.runs.outputs.shape[1]

@@ -38,6 +38,7 @@ def write_results(result: Any, folder: PathLike) -> None:
         "checks": result.diagnostics.to_list(),
         "simulations": record.simulations,
         "failures": record.failures,
+        "candidates": [standing._asdict() for standing in record.candidates],
         "settings": record.settings,
     }
     write_summary(folder, summary)

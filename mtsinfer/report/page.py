@@ -12,6 +12,7 @@ import numpy as np
 from mtsinfer import __version__
 from mtsinfer.report.draws import fixed_draws, is_estimate
 from mtsinfer.report.wording import (
+    candidate_rows,
     counted,
     discrete_lines,
     evidence,
@@ -61,6 +62,7 @@ def write_report(result: Any, path: PathLike) -> None:
         failures=failed_runs(record),
         evidence=evidence(result),
         notes=reading(record),
+        candidates=candidate_rows(record),
         facts=_facts(result),
         settings=list(_flattened(record.settings)),
         configuration=_configuration.get(),

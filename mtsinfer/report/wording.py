@@ -1,10 +1,10 @@
 """The words and rounded numbers that the page and the terminal share."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.diagnostics.verdicts import Diagnostics, Verdict
 from mtsinfer.results.record import FitRecord
 
@@ -12,6 +12,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_SHOWN, _LEAST_SHOWN = 10, 0.0005
+_MODELS = {
+    "columns": "a network with a law for each output",
+    "series": "a network with one law for all steps of the series",
+    "emulator": "a network for the simulator's output, under the stated noise",
+    "statistics": "learned statistics of the data",
+    "smooth_counts": "smooth means with independent counts around them",
+    "smooth_normal": "smooth means with independent noise",
+    "smooth_correlated": "smooth means with correlated noise",
+}
 
 
 @dataclass(frozen=True)
@@ -51,19 +60,27 @@ def failed_runs(record: FitRecord) -> str:
 
 
 def reading(record: FitRecord) -> list[str]:
-    """Sentences on what was read from the data, and on how a series was modelled."""
-    steps, kind = len(record.output_names) // record.channels, record.settings.get("likelihood")
-    if kind == "series":
-        return [*record.notes, f"The series likelihood was used: one law serves all {steps:,} steps."]
-    if kind == "plain":
-        return [
-            *record.notes,
-            "The plain likelihood was used: the outputs are independent and normal on some scale.",
-        ]
-    by_column = [
-        f"The column-wise likelihood was used: each of {len(record.output_names):,} outputs has its own law."
+    """Sentences on what was read from the data, and on which likelihood was used."""
+    shares: Counter[str] = Counter()
+    for standing in record.candidates:
+        shares[standing.kind] += standing.weight  # type: ignore[assignment]
+    if not shares and record.settings.get("likelihood") in _MODELS:
+        shares[record.settings["likelihood"]] = 1
+    used = [(kind, share) for kind, share in shares.most_common() if share]
+    if len(used) == 1 and len(record.candidates) <= 1 and used[0][0] != "series":
+        return list(record.notes)
+    parts = [_MODELS[kind] + f" ({share:.0%})" * (len(used) > 1) for kind, share in used]
+    return [*record.notes, *[f"The likelihood is from {'; and from '.join(parts)}."] * bool(used)]
+
+
+def candidate_rows(record: FitRecord) -> list[tuple[str, str, str, str]]:
+    """Each candidate's name, what it is, its weight and its lead; empty where there was no choice."""
+    if len(record.candidates) < 2:
+        return []
+    return [
+        (each.name, _MODELS[each.kind], f"{each.weight:.0%}", f"{each.lead:z.3f} ± {each.error:.3f}")
+        for each in record.candidates
     ]
-    return [*record.notes, *by_column * (kind == "columns" and steps >= LEAST_STEPS)]
 
 
 def discrete_lines(result: Any) -> list[str]:

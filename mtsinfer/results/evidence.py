@@ -46,9 +46,7 @@ def compare(posteriors: Mapping[str, Any]) -> "pd.DataFrame":
         raise InputError('Give two or more posteriors by name, as in compare({"one": a, "other": b}).')
     for name, posterior in posteriors.items():
         if math.isnan(getattr(posterior, "log_evidence", math.nan)):
-            raise InputError(
-                f'{name!r} has no evidence. It needs a fit by method="neural" that leaves out no output.'
-            )
+            raise InputError(f'{name!r} has no evidence. Fit it again, by method="neural".')
     (first, reference), *others = posteriors.items()
     for name, posterior in others:
         if difference := _difference(reference, posterior):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-KIND, VERSION = "posterior", 3
+KIND, VERSION = "posterior", 4
 
 _SUMMARY_DRAWS = 50_000
 # A value is in the tail where fewer draws than this share lie beyond it.
@@ -38,7 +38,8 @@ class Posterior:
     Attributes:
         names: the parameters' names, in the order of a draw's entries.
         mc_error: ``(d,)``, how far each mean may be from the exact posterior's, as a standard error in the
-            parameter's units. A larger budget reduces it. It is NaN in a file from before it existed.
+            parameter's units. A smaller ``precision`` or a larger budget reduces it.
+            It is NaN in a file from before it existed.
         log_evidence: log p(observed) in the data's own units, for :func:`mtsinfer.compare`. Its standard
             error is ``log_evidence_error``. Both are NaN unless the neural method made the posterior.
     """

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
+from mtsinfer.neural.counts import CountModel
 from torch.distributions import Binomial, NegativeBinomial, Normal, Poisson, Uniform
 
 from mtsinfer import fit_posterior
-from mtsinfer.neural.counts import CountModel
 from studies.errors import measure
 
 

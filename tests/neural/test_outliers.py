@@ -2,11 +2,11 @@
 
 import pytest
 import torch
+from mtsinfer.neural.outliers import OutlierModel
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, Normal, StudentT, Uniform
 
 from mtsinfer import fit_posterior
 from mtsinfer.neural.coding.screening import spread_is_steered
-from mtsinfer.neural.outliers import OutlierModel
 from mtsinfer.neural.state import Runs
 from studies.errors import measure
 

@@ -2,14 +2,14 @@
 
 import pytest
 import torch
+from mtsinfer.neural.correction import Correction
+from mtsinfer.neural.tilting import Tilt, _share
 from scipy import stats
 from torch.distributions import Poisson, Uniform
 
 from mtsinfer import fit_posterior
 from mtsinfer.flows.maf import MixtureFlow, Shape
 from mtsinfer.neural.coding.outputs import OutputCoding
-from mtsinfer.neural.correction import Correction
-from mtsinfer.neural.tilting import Tilt, _share
 from studies.benchmark import tasks
 from studies.errors import measure
 

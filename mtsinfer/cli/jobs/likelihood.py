@@ -43,5 +43,6 @@ def learn(config: DictConfig, folder: Path, context: Any) -> LearnedLikelihood:
             resume=config.resume,
             trainer=build.trainer(config, folder),
             context=context,
+            noise=config.noise,
             **build.running(config) | reading,
         )

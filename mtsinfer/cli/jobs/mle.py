@@ -32,6 +32,7 @@ def run(config: DictConfig, folder: Path) -> str:
             trainer=build.trainer(config, folder),
             executor=executor,
             missing=config.missing,
+            noise=config.noise,
             **build.running(config),
         )
     return describe(estimate)

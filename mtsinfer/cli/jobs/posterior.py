@@ -4,7 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from mtsinfer.api.posterior import fit_posterior
+from mtsinfer.api.posterior import CEILING, fit_posterior
 from mtsinfer.cli import build
 from mtsinfer.cli.messages import describe
 from mtsinfer.cli.subjects import answer, answer_each
@@ -29,7 +29,8 @@ def run(config: DictConfig, folder: Path) -> str:
             simulator,
             prior,
             observed,
-            budget=config.budget,
+            # The default ceiling also bounds the memory, which a budget that was asked for does not.
+            budget=None if config.get("precision") and config.budget == CEILING else config.budget,
             seed=config.seed,
             method=method,
             options=options,
@@ -42,6 +43,7 @@ def run(config: DictConfig, folder: Path) -> str:
             noise=config.noise,
             likelihood=build.likelihood(config),
             time_limit=config.time_limit,
+            precision=config.get("precision"),
             **running,
         )
     return describe(posterior)

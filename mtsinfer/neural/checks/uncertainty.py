@@ -9,7 +9,6 @@ from torch import Tensor
 from mtsinfer.diagnostics.identifiability import DRAWS
 from mtsinfer.neural.likelihoods.contract import Candidate
 from mtsinfer.neural.posterior.modes import mode_labels
-from mtsinfer.neural.pool import Pool
 from mtsinfer.neural.round import Round
 from mtsinfer.sampling.density import Density
 
@@ -174,6 +173,7 @@ def _variances(fit: Round, draws: Weighted, values: Tensor) -> Tensor:
         dissent=dissent.tolist(),
         earlier=earlier[0].square().tolist(),
         K=len(members),
+        mem=members[:, 0].tolist(),
     )  # DEBUG
     return _SCATTER * scatter + _DISSENT * dissent + _TRAINING * earlier[0].square()
 

@@ -13,6 +13,7 @@ from mtsinfer.diagnostics.tails import fit_pareto
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.mixture import effective_size, held_out
 from mtsinfer.neural.checks.calibration import check_likelihood
+from mtsinfer.neural.checks.coverage import check_coverage
 from mtsinfer.neural.checks.uncertainty import Uncertainty, Weighted
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.state import Runs
@@ -51,8 +52,9 @@ def check_round(fit: Round, draws: Weighted, errors: Uncertainty) -> tuple[Runs,
         _check_error(fit, "convergence", "mean", errors.mean, _LARGEST_ERROR),
         _check_error(fit, "spread", "spread", errors.spread, _LARGEST_SPREAD_ERROR),
         check_identifiability(fit.prior.support.constrain(draws.free)[0], fit.prior),
-        *fit.further_checks(draws.free, draws.log_q),
     ]
+    if state.all_inherited:
+        checks.append(check_coverage(fit, draws))
     if len(errors.mass) > 1:
         checks.append(_check_modes(fit, errors))
     if state.noise_warning:

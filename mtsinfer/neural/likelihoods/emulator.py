@@ -28,6 +28,10 @@ class EmulatedLikelihood(ColumnLikelihood):
 
     noise: Measurement
 
+    def __init__(self, flow_class: Any, form: Form) -> None:
+        super().__init__(Regression, form)
+        self.passes = 1 + _OUTPUT_COST * len(form.coding.kept)
+
     @classmethod
     def fit(
         cls,
@@ -56,7 +60,7 @@ class EmulatedLikelihood(ColumnLikelihood):
         coding = OutputCoding(torch.arange(width), torch.empty(0), False, scaling, {}, torch.zeros(width))
         seen, sizes = torch.ones(1, width, dtype=torch.bool), (observations, not runs.succeeded.all())
         likelihood = cls(Regression, Form(parameters, ContextCoding.fit(data.context), coding, seen, *sizes))
-        likelihood.noise, likelihood.passes = noise, 1 + _OUTPUT_COST * width
+        likelihood.noise = noise
         likelihood.start(runs, weights, last)
         return likelihood.observing(data)
 
@@ -74,14 +78,40 @@ class EmulatedLikelihood(ColumnLikelihood):
         self.at_once = max(int(CHUNK / self.cost), 1)
 
     def observed_log_prob(self, scaled: Tensor, theta: Tensor) -> Tensor:
-        scores, errors = (
-            each.cpu().double() for each in self.flow(pairs(scaled, self.placed(self._context)))
-        )
-        linked, inverse = self.coding.scaling.inverse(scores.clamp(-30, 30)), self.coding.scaling.inverse
-        doubt = (inverse((scores + errors).clamp(-30, 31)) - linked).square()
+        linked, doubt = self._emulated(pairs(scaled, self.placed(self._context)))
         values = self.data.values
         cells = self.noise.log_prob(values.nan_to_num(1.0), linked, doubt, theta[:, None])
         return cells.where(values.isfinite(), 0.0).sum((1, 2))
+
+    def log_prob_in_units(self, runs: Runs) -> Tensor:
+        """The ``runs`` hold outputs as they are measured."""
+        conditions = self.placed(self.form.conditions(runs))
+        self.noise.require_possible(runs.outputs)
+        total = self.noise.log_prob(runs.outputs, *self._emulated(conditions), runs.theta).sum(1)
+        if self.form.can_fail:
+            total = total + self._log_success(conditions, runs.succeeded).cpu().double()
+        return total
+
+    @torch.no_grad()
+    def sample(self, theta: Tensor, context: Tensor | None = None) -> Tensor:
+        linked, doubt = self._emulated(self.placed(self.form.conditions(Runs(theta, theta, context))))
+        return self.noise.measured(
+            self.noise.unlinked(linked + doubt.sqrt() * torch.randn_like(linked)), theta
+        )
+
+    def fitted(self) -> dict[str, Any]:
+        return super().fitted() | {"noise": list(self.noise)}
+
+    def restored(self, fitted: dict[str, Any]) -> Self:
+        self.noise = Measurement(*fitted["noise"])
+        return super().restored(fitted)
+
+    def _emulated(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs on the scale of the noise's link, and the variances of their errors."""
+        scores, errors = (each.cpu().double() for each in self.flow(conditions))
+        inverse = self.coding.scaling.inverse
+        linked = inverse(scores.clamp(-30, 30))
+        return linked, (inverse((scores + errors).clamp(-30, 31)) - linked).square()
 
     def measured(self, runs: Runs) -> Runs:
         return dataclasses.replace(runs, outputs=self.noise.measured(runs.outputs, runs.theta))

@@ -15,7 +15,10 @@ from mtsinfer.neural.state import Runs
 
 # One of Newton's steps takes runs × outputs × functions² products. About this many keep a fit to seconds.
 _PRODUCTS = 1.5e9
-_MOST_RUNS = 40_000
+_MOST_RUNS = 25_000
+# However little work there is to be, so many runs and products are cheap.
+_TRIAL_RUNS = 1500
+_LEAST_PRODUCTS = 1e8
 # A function needs this many runs, and a covariance this many for each output.
 _RUNS_PER_FUNCTION = 2
 _RUNS_PER_OUTPUT = 20
@@ -40,7 +43,7 @@ def laws_for(form: Form, data: Dataset, runs: Runs, near: int) -> list[str]:
     possible = {
         "counts": counted,
         "normal": True,
-        "correlated": whole and 1 < len(kept) <= near / _RUNS_PER_OUTPUT,
+        "correlated": whole and 1 < len(kept) <= min(near, _TRIAL_RUNS) / _RUNS_PER_OUTPUT,
     }
     return [name for name in possible if possible[name]]
 
@@ -51,26 +54,28 @@ class SmoothLikelihood:
     normalized = True
     law: Law
 
-    def __init__(self, name: str, form: Form, data: Dataset, runs: Runs, weights: Tensor) -> None:
+    def __init__(
+        self, name: str, form: Form, data: Dataset, runs: Runs, weights: Tensor, work: float = 1.0
+    ) -> None:
         """Fit the law of this ``name`` to the ``runs`` of any weight, of which none has failed."""
-        self._name = name
+        self.name = name
         self._form = form
         self._data = data
         self._runs = runs
         self._weights = weights
+        self._work = work
         width = len(form.coding.kept)
-        most = min(int(_PRODUCTS / width / _least_size(form) ** 2), _MOST_RUNS)
-        rows = weights.nonzero()[-max(most, _LEAST_RUNS) :, 0]
+        products = work * _PRODUCTS / width
+        most = min(products / _least_size(form) ** 2, work * _MOST_RUNS)
+        rows = weights.nonzero()[-int(max(most, _TRIAL_RUNS)) :, 0]
+        self.partial = len(rows) < weights.count_nonzero()
         inputs = form.conditions(runs[rows])
-        self._basis = Basis.fit(
-            inputs, int(min((_PRODUCTS / width / len(rows)) ** 0.5, len(rows) / _RUNS_PER_FUNCTION))
+        size = min(
+            (max(products, _LEAST_PRODUCTS / width) / len(rows)) ** 0.5, len(rows) / _RUNS_PER_FUNCTION
         )
-        arguments = (
-            self._basis(inputs),
-            self._basis.groups,
-            self._values(runs.outputs[rows])[0],
-            weights[rows],
-        )
+        self._basis = Basis.fit(inputs, int(size))
+        values = self._values(runs.outputs[rows])[0]
+        arguments = self._basis(inputs), self._basis.groups, values, weights[rows]
         fits: dict[str, Callable[[], Law]] = {
             "counts": lambda: CountLaw.fit(*arguments, self._largest()),
             "normal": lambda: NormalLaw.fit(*arguments, form.coding.discrete),
@@ -80,12 +85,14 @@ class SmoothLikelihood:
         self._observed, slopes = self._values(data.values)
         self._slope = slopes.sum()
         self._context = form.observed_context(data)
-        self.cost = 1 + _OUTPUT_COST * width * len(data.values)
+        self.cost = 1 + _OUTPUT_COST * (width + len(self._basis.groups) * (name == "correlated")) * len(
+            data.values
+        )
 
     def on_half(self) -> Self:
         """The same model from a random half of the runs."""
         half = self._weights * (torch.randperm(len(self._weights)) % 2)
-        return type(self)(self._name, self._form, self._data, self._runs, half)
+        return type(self)(self.name, self._form, self._data, self._runs, half, self._work / 2)
 
     def log_likelihood(self, theta: Tensor) -> Tensor:
         total = theta.new_empty(len(theta))
@@ -104,7 +111,7 @@ class SmoothLikelihood:
         """The outputs as the law takes them, and what turns its log density into one in their own units."""
         form = self._form
         seen = form.seen[form.patterns(len(outputs))]
-        if self._name == "counts":
+        if self.name == "counts":
             counts = outputs[:, form.coding.kept].nan_to_num()
             return torch.stack([counts * seen, seen.double()], -1), counts.new_zeros(len(counts))
         return with_gaps(form.coding(outputs), seen), form.log_slope(outputs)

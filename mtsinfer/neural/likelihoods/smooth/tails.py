@@ -10,8 +10,8 @@ from torch import Tensor
 # The scales' variances at the start, relative to the noise's. Three come close to a Student or Laplace law.
 _VARIANCES = (0.1, 0.7, 3.0)
 # Steps of expectation-maximization, on at most so many values.
-_ITERATIONS = 12
-_MOST_VALUES = 30_000
+_ITERATIONS = 8
+_MOST_VALUES = 8000
 # In nats over those values: several scales that gain less are taken for chance.
 _LEAST_GAIN = 8.0
 
