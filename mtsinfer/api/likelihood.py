@@ -1,13 +1,11 @@
 """``fit_likelihood``."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 
-from mtsinfer.data.dataset import Dataset
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.folder import digest
 from mtsinfer.fitting.job import Job
@@ -28,32 +26,6 @@ from mtsinfer.running.naming import Naming
 from mtsinfer.storage import PathLike
 
 BUDGET = 100_000
-
-
-@dataclass
-class _NamedDesign(Design):
-    """A design whose layout also keeps what the tables and the first runs showed."""
-
-    naming: Naming = field(default_factory=Naming)
-    notes: list[str] = field(default_factory=list)
-
-    def take_context(self, rows: torch.Tensor, names: tuple[str, ...]) -> None:
-        self.context = rows
-        self.context_names = names if len(names) == rows.shape[1] else ()
-        self.naming.conditions = list(names)
-
-    def shaped(self, width: int, run_shape: Sequence[int] | None, names: Sequence[str] | None) -> Dataset:
-        data = super().shaped(width, run_shape, names)
-        self.layout = replace(
-            self.layout,
-            output_names=self.naming.output_order(names),
-            context_names=self.naming.conditions if self.context is not None else [],
-            categories=self.naming.categories.stated | self.naming.categories.arbitrary,
-            returned_labels={name: sorted(own) for name, own in self.naming.categories.returned.items()},
-            example=self.naming.example,
-            notes=self.notes,
-        )
-        return data
 
 
 def fit_likelihood(
@@ -108,7 +80,7 @@ def fit_likelihood(
     running = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
     reading = Reading(columns, sheet, unit, decimal, encoding, main="table")
     naming = Naming.of(simulator if callable(simulator) else None)
-    design = _NamedDesign(
+    design = Design(
         naming.outputs,
         context_by_step=naming.by_step,
         summary=summary and function_name(summary),
@@ -153,9 +125,7 @@ def fit_likelihood(
     return SimulatingLearningRounds(job, prior, measurement).fit()
 
 
-def _from_table(
-    job: Job, prior: Prior, design: _NamedDesign, context: Any, reading: Reading
-) -> LearnedLikelihood:
+def _from_table(job: Job, prior: Prior, design: Design, context: Any, reading: Reading) -> LearnedLikelihood:
     is_pair = isinstance(job.simulator, tuple) and len(job.simulator) == 2
     theta, outputs = job.simulator if is_pair else (job.simulator, None)
     shape = tuple(getattr(outputs, "shape", ())[1:])

@@ -45,7 +45,9 @@ _TRIAL_WORK = 1.0
 _SMOOTH_TRIAL_WORK = 0.06
 _IN_REACH = 0.15
 # In nats: a network that is further behind does not catch up, however fast it gains.
-_CATCHING_UP = 0.4
+_CATCHING_UP = 0.15
+# After that trial it gets the round's work, up to this much.
+_USUAL_SPELL = 3.5
 # No further spell is longer than this, which is about half a minute.
 _LONGEST_SPELL = 16.0
 # Where the runs are the limit, networks that start differently err differently, and up to this many are fitted.
@@ -198,23 +200,27 @@ class Contest:
         return True
 
     def _train_while_it_pays(self) -> Iterator[float]:
-        """Double the training of each network that still gains, if it has weight or may yet catch up."""
         current = self._round
-        longest = _LONGEST_SPELL * current.settings.effort
-        while not self._hurried:
-            standing = {each.name: each for each in current.standings}
-            going = [
-                name
-                for name, trainee in current.trainees.items()
-                if trainee.paying
-                and 2 * trainee.work <= max(longest, current.work)
-                and (standing[name].weight or min(trainee.gain, _CATCHING_UP) > -standing[name].lead)
-            ]
-            if not going:
-                return
+        while going := [each.name for each in current.standings if self._deserves_more(each)]:
             for name in going:
-                yield from self._train(name, 2 * current.trainees[name].work)
+                yield from self._train(name, max(2 * current.trainees[name].work, self._least_spell))
             self._judge()
+
+    @property
+    def _least_spell(self) -> float:
+        return min(self._round.work, _USUAL_SPELL * self._round.settings.effort)
+
+    def _deserves_more(self, standing: Standing) -> bool:
+        """Whether to double a network's training: it still gains, and has weight or may yet catch up."""
+        current = self._round
+        trainee = current.trainees.get(standing.name)
+        if self._hurried or trainee is None or not trainee.schedule.steps or trainee.overfitted:
+            return False
+        if 2 * trainee.work > max(_LONGEST_SPELL * current.settings.effort, current.work):
+            return False
+        if not standing.weight:
+            return trainee.paying and min(trainee.gain, _CATCHING_UP) > -standing.lead
+        return trainee.paying or trainee.work < self._least_spell
 
     def _add_siblings(self) -> Iterator[float]:
         """Start the best network afresh, while the runs and not its training are what limits it."""

@@ -7,6 +7,7 @@ import torch
 from mtsinfer.flows.maf import MixtureFlow
 from mtsinfer.neural.checks.uncertainty import Weighted
 from mtsinfer.neural.likelihoods.columns import ColumnLikelihood
+from mtsinfer.neural.likelihoods.contract import Candidate
 from mtsinfer.neural.likelihoods.smooth.candidate import SmoothLikelihood, laws_for
 from mtsinfer.neural.round import Round
 from mtsinfer.results.evidence import Evidence
@@ -42,7 +43,10 @@ def _with_idle_outputs(last: Round, useful: Evidence) -> Evidence:
     weights = (torch.arange(len(runs)) % 2).double()
     network = ColumnLikelihood.fit(MixtureFlow, last.prior, data, runs, weights, True, len(data.values))
     laws = laws_for(network.form, data, runs, int(weights.sum()))
-    models = [network, *(SmoothLikelihood(law, network.form, data, runs, weights) for law in laws)]
+    models: list[Candidate] = [
+        network,
+        *(SmoothLikelihood(law, network.form, data, runs, weights) for law in laws),
+    ]
     tested = runs[weights == 0]
     best = max(models, key=lambda model: float(model.log_probs(tested, tested.theta[:, None]).median()))
     # Whatever the density still makes of θ is its error.

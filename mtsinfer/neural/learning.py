@@ -1,7 +1,7 @@
 """Rounds that learn a likelihood over the whole prior, before there are any data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from mtsinfer.neural.plan import Stage
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.rounds import Rounds
 from mtsinfer.neural.simulating import SimulatingRounds
+from mtsinfer.running.naming import Naming
 
 # This many runs stand in for the data: enough to show the outputs' range.
 _EXAMPLES, _MOST_VALUES = 200, 200_000
@@ -36,15 +37,27 @@ class Design:
     context_by_step: bool = False
     summary: str | None = None
     numbers: Tensor = torch.zeros(0)  # noqa: RUF009
+    naming: Naming = field(default_factory=Naming)
+    notes: list[str] = field(default_factory=list)
+
+    def take_context(self, rows: Tensor, names: tuple[str, ...]) -> None:
+        self.context = rows
+        self.context_names = names if len(names) == rows.shape[1] else ()
+        self.naming.conditions = list(names)
 
     def shaped(self, width: int, run_shape: Sequence[int] | None, names: Sequence[str] | None) -> Dataset:
+        naming = self.naming
         self.layout = Layout(
             width,
             None if run_shape is None else list(run_shape),
-            list(self.output_names or names or ()),
-            list(self.context_names),
+            naming.output_order(names),
+            naming.conditions if self.context is not None else [],
             self.context_by_step,
             self.summary,
+            naming.categories.stated | naming.categories.arbitrary,
+            {name: sorted(own) for name, own in naming.categories.returned.items()},
+            naming.example,
+            self.notes,
         )
         channels = channel_count(run_shape or (), width) if self.summary is None else 1
         labels = [f"output_{index + 1}" for index in range(width)]

@@ -65,7 +65,7 @@ def with_noise(
         ]
     joined = extended(own, sizes, "noise", labels)
     measurement = Measurement(kind, joined.dim - own.dim)
-    if measurement.sizes > 1:
+    if measurement.sizes > 1 and given is not None:
         given.expect_outputs(labels)
     if (joined.support.lower[own.dim :] < 0).any() or not (joined.support.upper[own.dim :] > 0).all():
         raise InputError(

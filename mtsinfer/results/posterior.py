@@ -159,6 +159,16 @@ class Posterior:
 
     def log_prob(self, theta: Any) -> Tensor:
         """The normalized log density at ``(..., d)``: −inf outside the support, differentiable inside."""
+        if not isinstance(theta, Tensor | np.ndarray):
+            from mtsinfer.readers.arguments import named_rows
+            from mtsinfer.running.categories import Categories
+
+            labels = {
+                self.names[column]: each.labels
+                for column, each in self.support.discrete.items()
+                if each.labels
+            }
+            theta = named_rows(theta, self.names, "parameter", Categories(labels))
         given = theta if isinstance(theta, Tensor) else torch.from_numpy(np.array(theta, dtype=float))
         dim = len(self.names)
         if dim == 1 and given.shape[-1:] != (1,):
@@ -198,12 +208,13 @@ class Posterior:
             running: ``batched``, ``summary``, ``workers`` and ``executor``, as for ``fit_posterior``.
         """
         from mtsinfer.readers.given import context_rows
+        from mtsinfer.running.categories import Categories
         from mtsinfer.running.runner import Runner
 
         theta, record = self._density.sample(whole_number(n, "n", minimum=1)), self.record
-        rows = (
-            record.context if context is None else context_rows(context, record.context, record.context_names)
-        )
+        rows = record.context
+        if context is not None:
+            rows = context_rows(context, rows, record.context_names, Categories.of(simulator))
         rows = None if rows is None else rows[torch.arange(len(theta)) % len(rows)]
         noise = record.noise and Measurement(*record.noise)
         own = len(self.names) - (noise.sizes if noise else 0)

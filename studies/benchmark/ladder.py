@@ -18,7 +18,7 @@ from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.maf import MixtureFlow
 from mtsinfer.neural import rounds
 from mtsinfer.neural.default import DefaultRound
-from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.likelihoods.contract import Candidate
 from mtsinfer.neural.paper import PaperRound
 from mtsinfer.neural.posterior.symmetry import Pooling
 from mtsinfer.neural.round import Block, Round
@@ -71,8 +71,8 @@ class Rung(DefaultRound):
             return PaperRound.slow(self)  # type: ignore[arg-type]
         return super().slow()
 
-    def target_of(self, *members: Likelihood, replica: int = 0) -> Target:
-        target = super().target_of(*members, replica=replica)
+    def target_of(self, candidate: Candidate) -> Target:
+        target = super().target_of(candidate)
         return target if "discount" in self.made else dataclasses.replace(target, region=None)
 
     def symmetries(self) -> list[Pooling]:

@@ -104,8 +104,10 @@ def weigh(fit: Round, density: Density) -> Weighted:
     replicas = torch.stack([heights_of(each) for each in fit.replicas]) - members[0]
     earlier = fit.pool(lambda entry: entry.earlier)
     training = (own if earlier == pool else heights_of(earlier))[None] - own
-    changes = (each - deficits for each in (replicas, members - own, training))
-    return Weighted(free, log_q, heights, *changes, fit.near(free, log_q))
+    near = fit.near(free, log_q)
+    return Weighted(
+        free, log_q, heights, replicas - deficits, members - own - deficits, training - deficits, near
+    )
 
 
 @torch.no_grad()

@@ -8,15 +8,15 @@ from mtsinfer.neural.state import Runs
 
 
 class Candidate(Protocol):
-    """A model of p(y | θ), in the outputs' own units and given that the run succeeds.
+    """A model of p(y | θ), in the outputs' own units and given that the run succeeds."""
 
-    Attributes:
-        cost: the work of :meth:`log_likelihood` for one θ, in passes of one output through a network.
-        normalized: false where both methods may be off by any term that does not depend on θ.
-    """
+    @property
+    def cost(self) -> float:
+        """The work of :meth:`log_likelihood` for one θ, in passes of one output through a network."""
 
-    cost: float
-    normalized: bool
+    @property
+    def normalized(self) -> bool:
+        """False where both methods may be off by any term that does not depend on θ."""
 
     def log_likelihood(self, theta: Tensor) -> Tensor:
         """``(n,)``: the log density of the observations at each row of ``theta``. Differentiable."""

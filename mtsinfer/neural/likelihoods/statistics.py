@@ -80,7 +80,7 @@ class StatisticsLikelihood(nn.Module):
         with torch.no_grad():
             for part in (*self.statistics[-1].parameters(), self.linear.weight):
                 part.zero_()
-            self.effects[-1].weight[0] = 0
+            next(self.effects[-1].parameters())[0] = 0
         self._regress(self._white(near.theta), features.mean(1))
         self.float()
 

@@ -132,7 +132,7 @@ class Trainee:
         self.gain = float(gains.mean().nan_to_num())
         error = float(gains.std(correction=0)) / max(len(gains), 1) ** 0.5
         enough = max(_PAYING_GAIN / observations**0.5, _SURE * error)
-        self.paying = self.gain > enough and not self.overfitted
+        self.paying = self.gain > enough
 
 
 def _sharing_weights(network: Any) -> Any:

@@ -67,7 +67,8 @@ class SmoothLikelihood:
         width = len(form.coding.kept)
         products = work * _PRODUCTS / width
         most = min(products / _least_size(form) ** 2, work * _MOST_RUNS)
-        rows = weights.nonzero()[-int(max(most, _TRIAL_RUNS)) :, 0]
+        rows = weights.nonzero()[:, 0]
+        rows = rows[torch.randperm(len(rows))[: int(max(most, _TRIAL_RUNS))]]
         self.partial = len(rows) < weights.count_nonzero()
         inputs = form.conditions(runs[rows])
         size = min(
