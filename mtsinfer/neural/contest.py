@@ -1,5 +1,7 @@
 """The default's fast timescale: which candidates a round fits, and how long it goes on with each."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,9 +20,10 @@ from mtsinfer.neural.likelihoods.smooth.candidate import SmoothLikelihood, laws_
 from mtsinfer.neural.likelihoods.statistics import StatisticsLikelihood
 from mtsinfer.neural.plan import is_hurried
 from mtsinfer.neural.pool import Entry
-from mtsinfer.neural.selection import Trial, standings
+from mtsinfer.neural.selection import Trial, disagreement, scores, standings
 from mtsinfer.neural.training.sizing import shrink
 from mtsinfer.neural.training.soap import Soap
+from mtsinfer.neural.training.trainee import Trainee
 from mtsinfer.results.record import Standing
 
 if TYPE_CHECKING:
@@ -37,7 +40,7 @@ _LEAST_STEPS = 10
 # once that has rested.
 _MOST_COLUMNS = 500
 _FEW_COLUMNS = 64
-# A network without weight rests from this round on, until the last.
+# After so many rounds, a network that is behind rests until the last.
 _TRIAL_ROUNDS = 2
 # A network that joins in the last round first gets this work, to show whether it deserves more.
 _TRIAL_WORK = 1.0
@@ -48,11 +51,14 @@ _IN_REACH = 0.15
 _CATCHING_UP = 0.15
 # After that trial it gets the round's work, up to this much.
 _USUAL_SPELL = 3.5
+# In nats for one observation: what a doubling of the training must add to the score for another to follow.
+_PAYING_SCORE = 0.008
 # No further spell is longer than this, which is about half a minute.
 _LONGEST_SPELL = 16.0
 # Where the runs are the limit, networks that start differently err differently, and up to this many are fitted.
 _SIBLINGS = 3
-# In nats: no further one follows where the pool is ahead of each of them by less.
+# In nats: none is worth fitting where a network differs less from its half-trained self, or the last one added less.
+_UNSTEADY = 0.0015
 _SIBLING_GAIN = 0.008
 # The statistics' error in A(θ) grows with the number of observations, which single held-out runs do not show.
 _MOST_SUMMED = 4
@@ -73,6 +79,7 @@ class Contest:
         self._testing = held_out(len(self._runs))
         self._near = (current.weights == 1) & self._runs.succeeded
         self._tables: dict[str, Tensor] = {}
+        self._scores: dict[str, list[float]] = defaultdict(list)
         self._forms: dict[str, Form] = {}
         self._hurried = is_hurried(current.settings)
         # Any candidate may serve one data set. A likelihood that is kept for others must be one network.
@@ -179,11 +186,12 @@ class Contest:
             self._tables.pop(f"smooth_{law}", None)
 
     def _finish_smooth(self) -> None:
-        """Give all the runs to each smooth model that a part of them has brought near the lead."""
+        """Give all the runs to the best smooth model, if a part of them has brought it near the lead."""
         current = self._round
         models = (current.entries[each.name].model for each in current.standings if each.lead > -_IN_REACH)
-        if laws := [model.name for model in models if isinstance(model, SmoothLikelihood) and model.partial]:
-            self._add_smooth(laws, 1.0)
+        best = next((model for model in models if isinstance(model, SmoothLikelihood)), None)
+        if best is not None and best.partial:
+            self._add_smooth([best.name], 1.0)
             self._judge()
 
     def _add_statistics(self) -> bool:
@@ -218,16 +226,26 @@ class Contest:
             return False
         if 2 * trainee.work > max(_LONGEST_SPELL * current.settings.effort, current.work):
             return False
+        if standing.weight and trainee.work < self._least_spell:
+            return True
+        # The density may go on gaining in ways that say nothing about θ, which its score then shows.
+        history = self._scores[standing.name]
+        gain = history[-1] - history[-2] if len(history) > 1 else trainee.gain
+        needed = _PAYING_SCORE / max(current.observations, 1) ** 0.5
         if not standing.weight:
-            return trainee.paying and min(trainee.gain, _CATCHING_UP) > -standing.lead
-        return trainee.paying or trainee.work < self._least_spell
+            needed = max(needed, -standing.lead) if standing.lead > -_CATCHING_UP else math.inf
+        return trainee.paying and gain > needed
 
     def _add_siblings(self) -> Iterator[float]:
         """Start the best network afresh, while the runs and not its training are what limits it."""
         current = self._round
-        leader = next(each for each in current.standings if each.name in NETWORKS)
+        leader = current.standings[0]
+        if leader.name not in NETWORKS or self._trial is None:
+            return
         trainee = current.trainees[leader.name]
-        if not (leader.weight and (current.few or trainee.overfitted) and trainee.schedule.steps):
+        if not (
+            trainee.schedule.steps and (current.few or (trainee.overfitted and self._is_unsteady(trainee)))
+        ):
             return
         for index in range(2, _SIBLINGS + 1):
             name = self._enrol(f"{leader.name}_{index}", leader.name)
@@ -237,10 +255,19 @@ class Contest:
             if not current.few and lead > -_SIBLING_GAIN:
                 return
 
+    def _is_unsteady(self, trainee: Trainee) -> bool:
+        assert self._trial is not None
+        tables = (self._trial.table(each) for each in (trainee.network, trainee.earlier))
+        found = disagreement(*tables)
+        print("   unsteady", round(found, 4))  # DEBUG
+        return found > _UNSTEADY
+
     def _rest(self) -> None:
+        """Only the best kind of network goes on in the early rounds. So does a series', which starts slowly."""
         current = self._round
-        networks = [each for each in current.standings if each.kind in NETWORKS]
-        going_on = {each.kind for each in networks if each.weight or each is networks[0]}
+        going_on = {next(each.kind for each in current.standings if each.kind in NETWORKS)}
+        if current.data.steps >= LEAST_STEPS:
+            going_on.add("series")
         current.state.resting = [kind for kind in NETWORKS if kind not in going_on]
 
     def _judge(self) -> None:
@@ -252,6 +279,7 @@ class Contest:
         for name, entry in current.entries.items():
             if name not in self._tables:
                 self._tables[name] = self._trial.table(entry.model)
+                self._scores[name].append(float(scores(self._tables[name]).mean()))
         current.standings = standings(self._tables)
         normalized = [name for name, entry in current.entries.items() if entry.model.normalized]
         current.densest = max(

@@ -8,7 +8,7 @@ from mtsinfer.neural.plan import Stage, check_runs
 _ROUNDS = 6
 # The last round trains about this many times as long as the one before, and all training grows with the
 # number of runs to this power.
-_LAST_ROUND, _GROWTH = 12.0, 0.5
+_LAST_ROUND, _GROWTH = 9.0, 0.5
 # A share of the time is left for what the estimates miss. No round is over _LARGEST_STEP times all before it.
 _SAFETY, _LARGEST_STEP, _SMALLEST_ROUND = 0.9, 3, 10
 

@@ -154,7 +154,7 @@ class Round(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """The slow one. Held-out runs decide which networks are trained, so each brings its own."""
-        return torch.optim.Adam(self.posterior.parameters(), foreach=True)
+        return torch.optim.Adam([{"params": list(self.posterior.parameters())}], foreach=True)
 
     def enrol(
         self, name: str, network: nn.Module, optimizer: Callable[[Any], torch.optim.Optimizer]

@@ -60,7 +60,13 @@ class Trial(NamedTuple):
 
 def scores(table: Tensor) -> Tensor:
     """The log share of each run's own θ."""
-    return table.softmax(1)[:, 0].lerp(table.new_tensor(1 / table.shape[1]), _STRAY_SHARE).log()
+    return _shares(table)[:, 0].log()
+
+
+def disagreement(first: Tensor, second: Tensor) -> float:
+    """In nats: about what either of two equally good tables would gain from being averaged with the other."""
+    shares = [_shares(table) for table in (first, second)]
+    return float(((shares[0] - shares[1]) * (shares[0] / shares[1]).log()).sum(1).mean()) / 8
 
 
 def standings(tables: Mapping[str, Tensor]) -> list[Standing]:
@@ -77,6 +83,10 @@ def standings(tables: Mapping[str, Tensor]) -> list[Standing]:
         error = float(leads.std(correction=0)) / len(leads) ** 0.5
         found.append(Standing(name, weight, float(leads.mean()), error))
     return sorted(found, key=lambda standing: (-standing.weight, -standing.lead))
+
+
+def _shares(table: Tensor) -> Tensor:
+    return table.softmax(1).lerp(table.new_tensor(1 / table.shape[1]), _STRAY_SHARE)
 
 
 @torch.enable_grad()

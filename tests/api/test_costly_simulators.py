@@ -91,7 +91,7 @@ def test_rounds_fill_a_time_limit_without_passing_it(monkeypatch, seconds_a_run)
     for stage in pace.stages(0, 100, 10**6):
         count = stage.simulations + (stage.checks or 0)
         pace.runs, pace.simulating = pace.runs + count, pace.simulating + count * seconds_a_run
-        now[0] += count * seconds_a_run + (0.5 + 0.02 * pace.runs**0.5) * (1 if stage.checks is None else 5)
+        now[0] += count * seconds_a_run + (0.5 + 0.02 * pace.runs**0.5) * (1 if stage.checks is None else 8)
     assert stage.checks is not None
     assert 0.75 * limit < now[0] < limit
 

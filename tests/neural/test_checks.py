@@ -54,7 +54,7 @@ def test_the_sound_fit_passes_with_an_error_near_the_sampling_one(fit):
 
 
 def test_a_likelihood_that_is_too_wide(fit):
-    baseline(fit.likelihood).spread *= 2
+    baseline(fit.network).spread *= 2
     assert "likelihood_fit" in failed(fit)
 
 
@@ -107,7 +107,7 @@ def test_runs_for_unsupported_mass_come_out_of_the_budget_and_the_run_resumes(mo
 @pytest.mark.usefixtures("reference_data")
 def test_the_likelihood_draws_like_the_simulator_near_the_posterior():
     task, theta = tasks.TASKS["two_moons"], tasks.reference("two_moons", 1)
-    likelihood = last_round(task.simulator, task.prior, tasks.observation("two_moons", 1)).likelihood
+    likelihood = last_round(task.simulator, task.prior, tasks.observation("two_moons", 1)).network
     simulated, drawn = task.simulator(theta[:5000]), likelihood.sample(theta[5000:].double())
     score = c2st(torch.cat([theta[:5000], simulated], -1), torch.cat([theta[5000:], drawn], -1))
     print(f"C2ST of the pairs of θ and output: {score:.3f}")
