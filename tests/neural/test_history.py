@@ -20,7 +20,7 @@ def test_a_steps_lags_know_neither_its_value_nor_later_ones_nor_a_gaps(step, cha
 
 @given(st.integers(1, 3), st.integers(1, 9), st.integers(0, 2))
 def test_the_memory_sees_only_what_came_before_however_the_steps_are_cut(channels, step, channel):
-    network, count, channel = RecurrentConditioner(2, channels, 3, 1), 4, channel % channels
+    network, count, channel = RecurrentConditioner(2, channels, 3, 1, 0.3), 4, channel % channels
     context, values = torch.randn(10 * count, 3), torch.randn(channels, 10 * count)
     cut, memory = step * count, Memory(count)
     whole = network(context, values, values, Memory(count))

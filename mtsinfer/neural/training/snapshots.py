@@ -29,6 +29,10 @@ class Snapshots:
         self._losses.append(loss if math.isfinite(loss) else math.inf)
         self._weights.append({name: value.clone() for name, value in self._module.state_dict().items()})
 
+    def forget_mark(self) -> None:
+        """Count the wait from the next snapshot on. The earlier ones can still be restored."""
+        self._mark = math.inf
+
     def restore(self, module: nn.Module, share: float = 1.0) -> None:
         """Load the weights of the least loss, or those from ``share`` of the way there."""
         module.load_state_dict(self._weights[math.ceil(share * self._losses.index(min(self._losses)))])

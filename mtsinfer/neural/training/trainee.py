@@ -83,6 +83,9 @@ class Trainee:
         snapshots = Snapshots(
             average, float(held_out_losses(average).mean()), _GAIN / observations / max(work, 1) ** (2 / 3)
         )
+        if last:
+            # A high rate first undoes some of the last spell's finish, which is no sign of overfitting.
+            snapshots.forget_mark()
         descent = self._descent(weights, schedule, average)
         block = max(_BLOCK, schedule.steps // _MOST_BLOCKS)
         while descent.step < descent.end:
