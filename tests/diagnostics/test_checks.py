@@ -127,3 +127,12 @@ def test_ranks_under_a_posterior_half_as_wide_as_it_should_be():
     scores = np.random.default_rng(0).normal(size=(100, 2)) * [1, 2]
     sound, narrow = uniformity(stats.norm.cdf(scores))[0]
     assert narrow < 0.01 < 0.05 < sound
+
+
+def test_three_spikes_in_a_wandering_series_are_named():
+    def series(count):
+        return 3 * torch.randn(count, 1) + 0.5 * torch.randn(count, 96).cumsum(1) + torch.randn(count, 96)
+
+    observed = series(1)
+    observed[0, [20, 47, 80]] += 10
+    assert "the sharpest spike" in check_series(observed, series(300)).advice

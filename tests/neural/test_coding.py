@@ -2,6 +2,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
+from torch.distributions import Poisson
 
 from mtsinfer.neural.coding.cells import Cells, lattice_step
 from mtsinfer.neural.coding.outputs import OutputCoding
@@ -99,3 +101,24 @@ def test_epochs_take_all_rows_of_full_weight_equally_often(sizes):
     counts = torch.cat([epochs.take(size) for size in sizes]).bincount(minlength=10)
     assert counts.sum() == counts[:7].sum() == sum(sizes)
     assert counts[:7].max() - counts[:7].min() <= 1
+
+
+def count_coding(theta, counts):
+    return OutputCoding.fit(theta, counts, torch.ones(len(theta)).double(), counts[:1], True)[0]
+
+
+def test_a_poisson_count_gets_even_noise_however_the_runs_are_spread():
+    theta = torch.cat([0.1 * torch.randn(1400, 1), 2 * torch.rand(600, 1) - 1])[torch.randperm(2000)].double()
+    coding = count_coding(theta, Poisson((5 + 3 * theta) ** 2).sample())
+    low, high = (coding(Poisson(rate).sample((4000, 1)).double())[..., 0].std() for rate in (9.0, 25.0))
+    assert float(low / high) == pytest.approx(1, abs=0.1)
+    every = torch.arange(60.0).double()[:, None]
+    assert torch.equal(coding.decode(coding(every)[..., 0]), every)
+    torch.testing.assert_close(coding(every)[1:, 0, 1], coding(every)[:-1, 0, 2])
+
+
+def test_a_count_with_many_zeros_keeps_its_ranks():
+    theta = torch.randn(2000, 1).double()
+    counts = Poisson(30 + theta).sample() * (torch.rand(2000, 1) < 0.5)
+    upper_end = count_coding(theta, counts)(torch.zeros(1, 1).double())[0, 0, 2]
+    assert float(upper_end) == pytest.approx(stats.norm.ppf((counts == 0).double().mean()), abs=0.01)
