@@ -8,7 +8,9 @@ import numpy as np
 
 _LAGS = (1, 2, 3, 5, 10, 30, 100)
 _NEIGHBOURS = 3
-_LEAST_MEDIAN = 0.3
+# A spike bends a series at three steps. The usual bend is a mean that is cut off at this quantile.
+_SPIKE_BENDS = 3
+_USUAL_SHARE = 0.8
 
 
 def channel_names(names: Sequence[str], channels: int) -> list[str]:
@@ -76,11 +78,12 @@ def _of_one_channel(departures: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _spikiness(departures: np.ndarray) -> np.ndarray:
-    """The log of how far a step stands out from its two neighbours at most, over how far one usually does."""
+    """The log of how far a few steps stand out from their neighbours, over how far the others do."""
     bends = np.abs(np.diff(departures, 2))
-    # Most bends of a rare count are zero, and then their mean sets the scale.
-    usual = np.maximum(np.nanmedian(bends, 1), _LEAST_MEDIAN * np.nanmean(bends, 1))
-    return np.log(np.nanmax(bends, 1) / usual)
+    largest = np.sort(np.nan_to_num(bends), 1)[:, -_SPIKE_BENDS:].mean(1)
+    usual = np.nanmean(np.minimum(bends, np.nanquantile(bends, _USUAL_SHARE, 1, keepdims=True)), 1)
+    # Nearly all bends of a rare count are zero, and then the largest set the scale.
+    return np.log(largest / np.maximum(usual, largest / bends.shape[1]))
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -258,9 +258,7 @@ class Contest:
     def _is_unsteady(self, trainee: Trainee) -> bool:
         assert self._trial is not None
         tables = (self._trial.table(each) for each in (trainee.network, trainee.earlier))
-        found = disagreement(*tables)
-        print("   unsteady", round(found, 4))  # DEBUG
-        return found > _UNSTEADY
+        return disagreement(*tables) > _UNSTEADY
 
     def _rest(self) -> None:
         """Only the best kind of network goes on in the early rounds. So does a series', which starts slowly."""

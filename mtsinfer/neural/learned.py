@@ -23,6 +23,8 @@ from mtsinfer.neural.coding.steps import StepCoding
 from mtsinfer.neural.contest import NETWORKS
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.likelihoods.smooth.basis import Basis
+from mtsinfer.neural.likelihoods.smooth.mean import Mean
 from mtsinfer.neural.noise import with_noise
 from mtsinfer.neural.plan import Stage, told_plan
 from mtsinfer.neural.rounds import Inheritance, Rounds, function_name
@@ -67,7 +69,18 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
 
-_PARTS = (Form, ParameterCoding, ContextCoding, OutputCoding, StepCoding, History, Scaling, Cells)
+_PARTS = (
+    Form,
+    ParameterCoding,
+    ContextCoding,
+    OutputCoding,
+    StepCoding,
+    History,
+    Scaling,
+    Cells,
+    Basis,
+    Mean,
+)
 _STORED = (*_PARTS, Layout, Example, Runs, StoredPrior, Tables, Fence, Support, Levels)
 
 

@@ -118,6 +118,9 @@ class Round(LightningModule):
         runs = self.state.runs
         support = self.prior.support
         free = support.unconstrain(runs.theta)
+        if sizes := self.data.noise and int(support.varying[self.prior.dim - self.data.noise.sizes :].sum()):
+            # The simulator never saw the noise's sizes, so a run serves for all of them.
+            free[:, -sizes:] = draws[:, -sizes:].median(0).values
         low, high = draws.aminmax(dim=0)
         amid = ((free - (low + high) / 2).abs() <= high - low).all(-1)
         amid &= runs.succeeded & support.contains(runs.theta)

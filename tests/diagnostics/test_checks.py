@@ -135,4 +135,5 @@ def test_three_spikes_in_a_wandering_series_are_named():
 
     observed = series(1)
     observed[0, [20, 47, 80]] += 10
-    assert "the sharpest spike" in check_series(observed, series(300)).advice
+    data = Dataset(observed, [f"y_{step}" for step in range(96)])
+    assert "the sharpest spike" in misspecification.check_outputs(data, series(300), series=True).advice

@@ -93,14 +93,18 @@ def test_a_smooth_model_finds_the_true_density_with_its_constant(name, law):
     assert -chance < losses.mean() < 0.03 + chance
 
 
-def test_rounded_values_get_probabilities_that_sum_to_one():
-    theta = PRIOR.sample(1500).double()
-    runs = Runs(theta, (theta[:, :1] + 0.4 * torch.randn(1500, 1)).round() - 3)
-    values = torch.arange(-6.0, 1).double()[:, None]
-    at = torch.tensor([0.3, 0.0]).double().expand(len(values), 1, 2)
-    chances = smooth("normal", runs).log_probs(Runs(at[:, 0], values), at)[:, 0].exp()
-    exact = td.Normal(-2.7, 0.4).cdf(values[:, 0] + 0.5) - td.Normal(-2.7, 0.4).cdf(values[:, 0] - 0.5)
-    torch.testing.assert_close(chances, exact, atol=0.05, rtol=0)
+def test_rounded_values_get_their_probabilities():
+    def runs(count):
+        theta = PRIOR.sample(count).double()
+        return Runs(theta, (theta[:, :1] + 0.4 * torch.randn(count, 1)).round() - 3)
+
+    model = smooth("normal", runs(2000))
+    new = runs(4000)
+    law = td.Normal(new.theta[:, :1] - 3, 0.4)
+    exact = (law.cdf(new.outputs + 0.5) - law.cdf(new.outputs - 0.5)).log()
+    losses = exact - model.log_probs(new, new.theta[:, None])
+    chance = 4 * float(losses.std()) / len(losses) ** 0.5
+    assert -chance < losses.mean() < 0.03 + chance
 
 
 @pytest.mark.parametrize("kind", ["columns", "series", "counts", "normal", "statistics", "series statistics"])

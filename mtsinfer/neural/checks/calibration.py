@@ -26,7 +26,7 @@ def check_likelihood(fit: Round, unseen: Runs) -> Check:
         advice = f"Only {len(unseen)} held-out runs lie near the posterior. Raise the budget."
         return Check(_NAME, _MEASURE, None, "fail", advice)
     if fit.data.noise:
-        return _check_emulator(fit, unseen)
+        return _check_emulator(fit, unseen, fit.data.noise.sizes)
     if not fit.network.form.seen.any():
         return Check(_NAME, _MEASURE, None, "skipped", "The simulator's output never varied.")
     trial = Trial.of(unseen, unseen.theta, _VALUES)
@@ -55,8 +55,11 @@ def _miscalibration(shares: Tensor, values: Tensor) -> Tensor:
     )
 
 
-def _check_emulator(fit: Round, unseen: Runs) -> Check:
-    """Each unseen run tells exactly how wrong the emulated likelihood is at its θ."""
+def _check_emulator(fit: Round, unseen: Runs, sizes: int) -> Check:
+    """Each unseen run tells exactly how wrong the emulated likelihood is at its θ, under the posterior's noise."""
+    theta = fit.prior.support.constrain(fit.posterior.sample(len(unseen)))[0]
+    own = fit.prior.dim - sizes
+    unseen = unseen.at(torch.cat([unseen.theta[:, :own], theta[:, own:]], 1))
     errors = fit.network.errors(unseen).nan_to_num(-1e3, -1e3, -1e3).sum(-1)
     # The quartiles' distance, as a standard deviation. Each observation shares the emulator's error.
     scatter = float(errors.quantile(errors.new_tensor([0.25, 0.75])).diff()) / 1.349

@@ -125,23 +125,12 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     variances = _variances(fit, draws, scaled) + misfit
     move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
     sampling = _SAMPLING * len(fit.data.values) / max(int(draws.near.sum()), 1)
-    import mtsinfer
-
-    mtsinfer.PARTS = dict(
-        mtsinfer.PARTS,
-        misfit=misfit.tolist(),
-        move=move.tolist(),
-        mw=_move_weight(fit),
-        sampling=sampling / _SAMPLING,
-    )  # DEBUG
     mean = _pooled_error(variances[0] + _move_weight(fit) * move + sampling, support.varying)
     # Draws that only the last, untested round has put there count against the spread in full.
     tail = (sd / _supported_sd(theta, _unsupported(fit, draws.free, draws.log_q))).log().clamp(min=0)
     spread = _pooled_error(variances[1], support.continuous).maximum(2 * tail).where(support.continuous, 0.0)
     modes = torch.nn.functional.one_hot(mode_labels(fit.posterior, draws.free)).double()
-    keep = mtsinfer.PARTS  # DEBUG
     mass_variances = _variances(fit, draws, modes) + _change(modes, draws.log_weights).square()
-    mtsinfer.PARTS = keep  # DEBUG
     return Uncertainty(mean, spread, sd, modes.mean(0), mass_variances[0].sqrt())
 
 
@@ -167,16 +156,6 @@ def _variances(fit: Round, draws: Weighted, values: Tensor) -> Tensor:
     # A stored likelihood may have a single replica.
     scatter = replicas.var(0) + _SHARED * shared if len(replicas) > 1 else shared
     dissent = torch.tensordot(values.new_tensor(fit.pool().weights), members.square(), 1)
-    import mtsinfer
-
-    mtsinfer.PARTS = dict(
-        var=replicas.var(0).tolist(),
-        shared=shared.tolist(),
-        dissent=dissent.tolist(),
-        earlier=earlier[0].square().tolist(),
-        K=len(members),
-        mem=members[:, 0].tolist(),
-    )  # DEBUG
     return _SCATTER * scatter + _DISSENT * dissent + _TRAINING * earlier[0].square()
 
 

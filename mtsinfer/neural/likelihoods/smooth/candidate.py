@@ -76,11 +76,12 @@ class SmoothLikelihood:
         )
         self._basis = Basis.fit(inputs, int(size))
         values = self._values(runs.outputs[rows])[0]
-        arguments = self._basis(inputs), self._basis.groups, values, weights[rows]
+        design = self._basis(inputs)
+        arguments = design, self._basis.groups, values, weights[rows]
         fits: dict[str, Callable[[], Law]] = {
             "counts": lambda: CountLaw.fit(*arguments, self._largest()),
             "normal": lambda: NormalLaw.fit(*arguments, form.coding.discrete),
-            "correlated": lambda: CorrelatedLaw.fit(*arguments, self._basis.dim),
+            "correlated": lambda: CorrelatedLaw.fit(design, self._basis, values, weights[rows]),
         }
         self.law = fits[name]()
         self._observed, slopes = self._values(data.values)

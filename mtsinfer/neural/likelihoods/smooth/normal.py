@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from mtsinfer.flows.components import Components
+from mtsinfer.neural.likelihoods.smooth.basis import Basis
+from mtsinfer.neural.likelihoods.smooth.mean import Mean
 from mtsinfer.neural.likelihoods.smooth.surface import Surface
 from mtsinfer.neural.likelihoods.smooth.tails import Tails
 
@@ -108,24 +110,21 @@ class CorrelatedLaw:
     rotated: NormalLaw
 
     @classmethod
-    def fit(cls, design: Tensor, groups: Tensor, values: Tensor, weights: Tensor, dim: int) -> Self:
-        """The design's first functions after the constant are the ``dim`` inputs themselves."""
+    def fit(cls, design: Tensor, basis: Basis, values: Tensor, weights: Tensor) -> Self:
         scores = values[..., 0]
         width = scores.shape[1]
-        surface = Surface(design, groups, width)
-        precisions = weights[:, None]
-        for iteration in range(_ITERATIONS):
-            misses = scores - surface.step(scores, precisions, iteration >= _ROUGH_ITERATIONS)
-            precisions = weights[:, None] / misses.square().mean().clamp(min=1e-20)
+        dim = basis.dim
+        means = Mean.fit(basis, design, scores, weights).coefficients
+        misses = scores - design @ means
         axes = _axes(misses * weights[:, None].sqrt(), design[:, 1 : 1 + dim])
         coupled, rotated = _coupled(design, misses @ axes, dim)
         # An axis may depend only on those before it.
         further = torch.arange(min(_COUPLED, width - 1)).repeat_interleave(1 + dim)[:, None] < torch.arange(
             width
         )
-        groups = torch.cat([groups, groups.max() + 1 + torch.arange(len(further))])
+        groups = torch.cat([basis.groups, basis.groups.max() + 1 + torch.arange(len(further))])
         law = NormalLaw.fit(coupled, groups, rotated, weights, torch.zeros(width, dtype=torch.bool), further)
-        return cls(surface.coefficients, axes, dim, law)
+        return cls(means, axes, dim, law)
 
     def log_prob(self, design: Tensor, values: Tensor) -> Tensor:
         misses = (values[..., 0] - design @ self.means) @ self.axes

@@ -26,10 +26,18 @@ class Surface:
         self.coefficients = torch.zeros_like(self._penalties)
         self.freedom = design.new_zeros(columns)
 
-    def step(self, targets: Tensor, precisions: Tensor, smoothing: bool) -> Tensor:
-        """The fitted values ``(n, k)``. The ``precisions`` of the targets are ``(n, k)``, or ``(n, 1)``."""
+    def step(
+        self, targets: Tensor, precisions: Tensor, smoothing: bool, variances: Tensor | None = None
+    ) -> Tensor:
+        """The fitted values ``(n, k)``. The ``precisions`` of the targets are ``(n, k)``, or ``(n, 1)``.
+
+        They are divided by each column's ``variances``, if those are given.
+        """
         design = self._design
         information = torch.stack([design.T * each @ design for each in precisions.T])
+        if variances is not None:
+            information = information / variances[:, None, None]
+            precisions = precisions / variances
         # The ridge is far below any real penalty, and keeps a design with equal functions solvable.
         ridge = 1e-13 * information.diagonal(0, 1, 2).amax(1, keepdim=True)
         covariances = torch.linalg.inv_ex(information + (self._penalties.T + ridge).diag_embed())[0]
