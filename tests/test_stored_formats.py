@@ -40,9 +40,20 @@ def test_an_estimate():
     assert new.record.notes == ["Row 3 is a total."]
 
 
-def test_a_calibration():
+def test_results_keep_their_candidates():
+    posterior, estimate = (
+        mtsinfer.load(DATA / f"{name}.safetensors") for name in ("posterior_v4", "estimate_v3")
+    )
+    assert posterior.log_prob([0.5]).item() == pytest.approx(0.0861, abs=1e-4)
+    for result in (posterior, estimate):
+        assert [each[:2] for each in result.record.candidates] == [("columns", 1.0), ("smooth_normal", 0.0)]
+    assert mtsinfer.load(DATA / "posterior_v3.safetensors").record.candidates == []
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_calibration(version):
     calibration = mtsinfer.Calibration.load(
-        DATA / "calibration_v2.safetensors", PRIOR, OBSERVED, context=DOSES
+        DATA / f"calibration_v{version}.safetensors", PRIOR, OBSERVED, context=DOSES
     )
     theta, context = calibration.ask(500)
     # The prior's mean is 0, and the exact posterior's is 9.1 / 15 with a standard deviation of 15^(-1/2).
@@ -51,8 +62,9 @@ def test_a_calibration():
     assert set(context.flatten().tolist()) == {1.0, -2.0, 3.0}
 
 
-def test_a_checkpoint_is_extended(tmp_path):
-    folder = shutil.copytree(DATA / "neural_run_v2", tmp_path / "run")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_is_extended(tmp_path, version):
+    folder = shutil.copytree(DATA / f"neural_run_v{version}", tmp_path / "run")
     same = {"context": DOSES, "missing": "ignore", "options": {"rounds": 1, "effort": 0.1}}
     posterior = mtsinfer.fit_posterior(
         respond, PRIOR, OBSERVED, budget=200, output_dir=folder, resume=True, **same
@@ -95,6 +107,15 @@ def test_a_likelihood(kind, output, density):
     posterior = likelihood.posterior(output)
     assert_has_moments(posterior, *moments(grid, likelihood.log_prob(output, grid)))
     assert posterior.mc_error.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "outputs", "theta", "densities"),
+    [("edged", [[0.35], [0.8]], [0.3], [-0.8496, 0.1764]), ("noise", [1.0], [0.3, 0.5], [-0.4706])],
+)
+def test_a_likelihood_with_two_widths_or_a_known_noise(kind, outputs, theta, densities):
+    likelihood = mtsinfer.load(DATA / f"likelihood_{kind}_v2.safetensors")
+    assert likelihood.log_prob(outputs, theta).tolist() == pytest.approx(densities, abs=2e-4)
 
 
 def stored_likelihood(name):

@@ -11,7 +11,7 @@ class Neural:
     rounds: how many times to simulate and train. None chooses by the budget.
     effort: a factor on the number of training steps.
     likelihood: "series" shares one law over the steps, and "columns" gives each output its own. "auto"
-        takes the one that predicts held-out runs better.
+        tries both and other models, and weighs them by held-out runs.
     """
 
     rounds: int | None = None

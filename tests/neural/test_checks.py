@@ -1,6 +1,8 @@
 """Each check of a neural fit fails where its part of a sound fit is spoilt."""
 
 import copy
+import math
+import re
 
 import pytest
 import torch
@@ -11,6 +13,8 @@ from mtsinfer.flows.mixture import Mixture
 from mtsinfer.neural import rounds
 from mtsinfer.neural.checks.uncertainty import doubtful_draws
 from mtsinfer.neural.conclusion import conclude
+from mtsinfer.neural.pool import Entry
+from mtsinfer.results.record import Standing
 from studies.benchmark import tasks
 from studies.benchmark.c2st import c2st
 
@@ -25,7 +29,7 @@ def last_round(*arguments, **keywords):
 
 @pytest.fixture(scope="module")
 def sound():
-    options = {"rounds": 2, "effort": 0.2}
+    options = {"rounds": 2, "effort": 0.2, "likelihood": "columns"}
     return last_round(
         mtsinfer.simulators.GaussianLocation(), Normal(0, 1), [0.4, 1.3, 0.9], budget=2000, options=options
     )
@@ -34,7 +38,10 @@ def sound():
 @pytest.fixture
 def fit(sound):
     twin = copy.copy(sound)
-    twin._modules, twin.state, twin.replicas = copy.deepcopy((sound._modules, sound.state, sound.replicas))
+    twin.state = copy.deepcopy(sound.state)
+    twin.replicas = copy.deepcopy(sound.replicas)
+    network = copy.deepcopy(sound.network)
+    twin.entries = {"columns": Entry(network, network, None)}
     return twin
 
 
@@ -112,3 +119,39 @@ def test_the_likelihood_draws_like_the_simulator_near_the_posterior():
     score = c2st(torch.cat([theta[:5000], simulated], -1), torch.cat([theta[5000:], drawn], -1))
     print(f"C2ST of the pairs of θ and output: {score:.3f}")
     assert score <= 0.56
+
+
+def test_members_that_disagree_raise_the_error_though_their_copies_agree(fit):
+    before = float(conclude(fit, {}).mc_error)
+    sides = [copy.deepcopy(fit.network) for _ in range(2)]
+    for side, shift in zip(sides, (0.3, -0.3), strict=True):
+        baseline(side).coefficients[:, 0] += shift
+    fit.entries = {f"columns_{index}": Entry(side, side, None) for index, side in enumerate(sides)}
+    fit.standings = [Standing(name, 0.5) for name in fit.entries]
+    fit.replicas = sides[:1] * 3
+    fit.densest = None
+    assert float(conclude(fit, {}).mc_error) > 4 * before
+    assert "convergence" in failed(fit)
+
+
+def test_a_network_that_was_still_moving_raises_the_error(fit):
+    earlier = copy.deepcopy(fit.network)
+    baseline(earlier).coefficients[:, 0] += 0.5
+    fit.entries = {"columns": fit.entries["columns"]._replace(earlier=earlier)}
+    assert failed(fit) == {"convergence"}
+
+
+def test_each_mode_has_a_mass_with_an_error():
+    def simulate(theta):
+        return theta.square() + 0.1 * torch.randn_like(theta)
+
+    posterior = mtsinfer.fit_posterior(
+        simulate, Normal(0.3, 1), [1.0], budget=1500, options={"rounds": 3, "effort": 0.2}
+    )
+    check = posterior.diagnostics["modes"]
+    heavier, error = map(
+        float, re.search(r"2 separate modes, with the masses (\S+) ± (\S+),", check.advice).groups()
+    )
+    # The modes at ±1 have the prior's odds of exp(0.6). The masses are rounded to two digits.
+    assert heavier == pytest.approx(1 / (1 + math.exp(-0.6)), abs=3 * error + 0.015)
+    assert check.verdict == "pass"

@@ -20,8 +20,7 @@ _AFFORDABLE = 60_000
 _MORE = 1.5
 # In nats below the usual importance weight.
 _RULED_OUT = 3.0
-# How much the square of each difference counts in a mean's variance. They were set on the problems of
-# `studies.errors` and `studies.plain`.
+# How much the square of each difference counts in a mean's variance. `studies.errors` measures the result.
 # The replicas' scatter, which the noise of their steps overstates, and a shift that they share, which comes
 # partly from their longer training.
 _SCATTER = 0.8
