@@ -62,7 +62,8 @@ def fit_likelihood(
         budget: the number of runs to simulate; by default 100,000.
         context: rows ``(n, c)`` like those of the data to come, which the runs get in turn. For finished
             runs, each one's own, or the names of its columns in the table.
-        noise: as for ``fit_posterior``. For ``"normal"`` and ``"student"``, the prior needs an entry ``"noise"``.
+        noise: as for ``fit_posterior``. For ``"normal"`` and ``"student"``, the prior needs an entry
+            ``"noise"``.
         columns: the table's columns that hold the outputs. By default they are all the others.
 
     Example:
@@ -107,7 +108,8 @@ def fit_likelihood(
         prior = as_prior(prior, names, constraint)
     elif summary is not None or settings.likelihood != "auto" or not callable(simulator):
         raise InputError(
-            "noise= needs a simulator, and states the likelihood of each output. Leave out summary and likelihood."
+            "noise= needs a simulator, and states the likelihood of each output. "
+            "Leave out summary and likelihood."
         )
     else:
         prior, measurement = with_noise(noise, prior, names, constraint, None)

@@ -83,7 +83,7 @@ def fit_posterior(
             ``"lognormal"``, ``"poisson"`` or ``"negative_binomial"``. The noise's size becomes a parameter.
         likelihood: one from ``fit_likelihood`` to start from. Its runs do not count against the budget.
         time_limit: the seconds that the fit may take, in place of a budget or as well.
-        precision: go on until each ``mc_error`` is under this many posterior standard deviations, such as 0.1.
+        precision: go on until each ``mc_error`` is under this many posterior sds, such as 0.1.
             ``budget`` and ``time_limit`` are then only ceilings, and the budget is by default a million.
         columns: the data's columns that hold the outputs. This and the next four are those of
             :func:`read_observations`. A dict gives each table its own: ``sheet={"context": "Doses"}``.

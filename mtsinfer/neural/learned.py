@@ -20,11 +20,11 @@ from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
 from mtsinfer.neural.coding.outputs import OutputCoding
 from mtsinfer.neural.coding.scaling import Scaling
 from mtsinfer.neural.coding.steps import StepCoding
-from mtsinfer.neural.contest import NETWORKS
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.likelihoods.smooth.basis import Basis
 from mtsinfer.neural.likelihoods.smooth.mean import Mean
+from mtsinfer.neural.lineup import NETWORKS
 from mtsinfer.neural.noise import with_noise
 from mtsinfer.neural.plan import Stage, told_plan
 from mtsinfer.neural.rounds import Inheritance, Rounds, function_name

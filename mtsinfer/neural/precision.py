@@ -7,7 +7,8 @@ from mtsinfer.neural.plan import Stage, check_runs
 _FIRST_RUNS = 60
 _FEWEST_FIRST = 1000
 _MOST_FIRST = 10_000
-# Errors fall about like 1 / √runs. A stage aims at this share of the precision, so that it is likely the last.
+# Errors fall about like 1 / √runs. A stage aims at this share of the precision, so that it is likely the
+# last.
 _AIM = 0.85
 # It multiplies the runs by a factor in this range. Less would not repay its training, and an error that
 # calls for more is too rough to go by.

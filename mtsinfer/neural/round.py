@@ -200,7 +200,7 @@ class Round(LightningModule):
         self._descend("fast", optimizer, loss, rate)
 
     def _descend(self, timescale: str, optimizer: torch.optim.Optimizer, loss: Tensor, rate: float) -> None:
-        """A step whose gradient is not finite is left out. Lightning's wrappers would add a tenth to its time."""
+        """A step whose gradient is not finite is left out. Lightning's wrappers would slow it down."""
         (group,) = optimizer.param_groups
         group["lr"] = rate
         parameters = group["params"]

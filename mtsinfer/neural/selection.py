@@ -1,61 +1,27 @@
 """The one rule by which candidates for the likelihood are compared and combined.
 
 A held-out run's output is shown to a candidate with its own θ and with those of other runs. The candidate's
-score is the mean log share of the likelihood that goes to the right θ. That is the log posterior of the truth,
-so it compares any two models, whatever they take of the data. The log likelihoods are then averaged, with the
-weights that score best.
+score is the mean log share of the likelihood that goes to the right θ. That is the log posterior of the
+truth, so it compares any two models, whatever they take of the data. The log likelihoods are then averaged,
+with the weights that score best.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from mtsinfer.neural.likelihoods.contract import Candidate
-from mtsinfer.neural.state import Runs
 from mtsinfer.results.record import Standing
 
-# Each output meets between so many parameter vectors, its own included.
-_FEWEST_RIVALS = 6
-_MOST_RIVALS = 24
-# A trial has between so many runs, if there are that many.
-_FEWEST_RUNS = 24
-_MOST_RUNS = 3000
-# In nats: one run counts no further than this against a θ, or a single wild density would decide.
-_DEEPEST = 30.0
-# So much of the share is spread evenly. A few gross misses would otherwise reward any candidate that is vague.
+# So much of the share is spread evenly. A few gross misses would otherwise reward a vague candidate.
 _STRAY_SHARE = 0.01
-# In runs: how strongly the weights are drawn towards equal ones, where the runs cannot tell the candidates apart.
+# In runs: how strongly the weights are drawn towards equal ones, where the runs cannot decide.
 _EVENNESS = 0.5
-# The best weights are raised to this power. That costs little on the simulator's own outputs, and a weaker model
-# errs more on real data, which are never quite like those.
+# The best weights are raised to this power. That costs little on the simulator's own outputs, and a weaker
+# model errs more on real data, which are never quite like those.
 _SHARPENING = 2.0
 # A candidate with less weight changes the posterior too little to be worth its time.
 _LEAST_WEIGHT = 0.1
-
-
-class Trial(NamedTuple):
-    """Runs, and for each the parameter vectors ``(n, m, d)`` to choose from. The first is its own."""
-
-    runs: Runs
-    theta: Tensor
-
-    @classmethod
-    def of(cls, runs: Runs, rivals: Tensor, values: float) -> Self:
-        """About so many output ``values`` are scored. The ``rivals`` must be drawn as the runs' own θ were."""
-        affordable = values / runs.outputs.shape[1]
-        runs = runs[
-            torch.randperm(len(runs))[: int(min(max(affordable / _FEWEST_RIVALS, _FEWEST_RUNS), _MOST_RUNS))]
-        ]
-        count = int(min(max(affordable / len(runs), _FEWEST_RIVALS), _MOST_RIVALS))
-        others = rivals[torch.randint(len(rivals), (len(runs), count - 1))]
-        return cls(runs, torch.cat([runs.theta[:, None], others], 1))
-
-    @torch.no_grad()
-    def table(self, candidate: Candidate) -> Tensor:
-        table = candidate.log_probs(*self).nan_to_num(-1e30, -1e30, -1e30)
-        return table.maximum(table.amax(1, keepdim=True) - _DEEPEST)
 
 
 def scores(table: Tensor) -> Tensor:

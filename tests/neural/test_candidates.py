@@ -1,4 +1,4 @@
-"""Every candidate for the likelihood against the contract, and the smooth ones against the laws behind them."""
+"""Every candidate for the likelihood against the contract, and the smooth ones against true laws."""
 
 import pytest
 import torch

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mtsinfer.neural.pool import Pool
-from mtsinfer.neural.selection import Trial, disagreement, standings
+from mtsinfer.neural.selection import disagreement, standings
 from mtsinfer.neural.state import Runs
+from mtsinfer.neural.trial import Trial
 
 
 class Shifted:
@@ -36,7 +37,8 @@ def judged(**models):
 def test_the_true_model_takes_the_weight_and_a_lead_is_half_the_squared_error():
     found = judged(off=Shifted(lambda y: 0.4 * (5 * y).sin().sign()), true=Shifted())
     assert [(each.name, each.weight) for each in found.values()] == [("true", 1.0), ("off", 0.0)]
-    # The posterior's mean is off by 0.4 · 0.8, in an sd of √0.8. Two dozen rivals show a little less than all.
+    # The posterior's mean is off by 0.4 · 0.8, in an sd of √0.8. Two dozen rivals show a little less than
+    # all.
     assert found["off"].lead == pytest.approx(-(0.4**2) * 0.8 / 2, abs=4 * found["off"].error)
     assert found["off"].error < 0.01
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.neural.round import Round
-from mtsinfer.neural.selection import Trial
 from mtsinfer.neural.state import Runs
+from mtsinfer.neural.trial import Trial
 
 _NAME = "likelihood_fit"
 _MEASURE = "miscalibration beyond chance, in sds"
@@ -21,7 +21,7 @@ _LARGEST_EMULATION_ERROR = 0.7
 
 
 def check_likelihood(fit: Round, unseen: Runs) -> Check:
-    """Each run's output gives a posterior over a few θ, one of which made it. That one must look like its draw."""
+    """A run's output gives a posterior over a few θ. The one that made it must look like a draw of that."""
     if len(unseen) < _LEAST_RUNS:
         advice = f"Only {len(unseen)} held-out runs lie near the posterior. Raise the budget."
         return Check(_NAME, _MEASURE, None, "fail", advice)
@@ -56,7 +56,7 @@ def _miscalibration(shares: Tensor, values: Tensor) -> Tensor:
 
 
 def _check_emulator(fit: Round, unseen: Runs, sizes: int) -> Check:
-    """Each unseen run tells exactly how wrong the emulated likelihood is at its θ, under the posterior's noise."""
+    """Each run tells how wrong the emulated likelihood is at its θ, under the posterior's noise."""
     theta = fit.prior.support.constrain(fit.posterior.sample(len(unseen)))[0]
     own = fit.prior.dim - sizes
     unseen = unseen.at(torch.cat([unseen.theta[:, :own], theta[:, own:]], 1))

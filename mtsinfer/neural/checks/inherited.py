@@ -7,14 +7,17 @@ from mtsinfer.errors import InputError
 from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.state import Runs
 
-# The latest new runs with about this many values are compared, each with its _NEIGHBOURS among the stored ones.
+# The latest new runs with about this many values are compared, each with its _NEIGHBOURS among the stored
+# ones.
 _VALUES = 100_000
 _MOST_RUNS = 2000
 _LEAST_RUNS = 20
 _NEIGHBOURS = 3
-# A difference counts beyond this many standard errors. It allows for many outputs, and for a test in each round.
+# A difference counts beyond this many standard errors. It allows for many outputs, and for a test in each
+# round.
 _SURE = 4.5
-# In standard deviations of the noise: a network lies about this much closer to the runs that it was trained on.
+# In standard deviations of the noise: a network lies about this much closer to the runs that it was trained
+# on.
 _OVERFIT = 0.05
 
 

@@ -182,7 +182,7 @@ def _supported_sd(theta: Tensor, unsupported: Tensor) -> Tensor:
 
 
 def _change(values: Tensor, log_weights: Tensor) -> Tensor:
-    """``(2, q)``: how far weights on the first draws move the means, and the logs of the standard deviations."""
+    """``(2, q)``: how far weights on the first draws move the means, and the logs of the spreads."""
     values = values[: len(log_weights)]
     weights = log_weights.nan_to_num(-1e30).softmax(0).double()
     mean = weights @ values

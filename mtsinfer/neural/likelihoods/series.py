@@ -32,7 +32,8 @@ _START_STEPS, _START_WEIGHT, _START_SHARE = 2, 8.0, 0.04
 # The memory runs fastest on this many series side by side. Coding is done for _CODED_VALUES at a time.
 _SIDE_BY_SIDE, _CODED_VALUES = 96, 100_000
 # A step of a series says so little about θ that the noise of the last weights would drown it. So they are
-# averaged at a steady rate: this is a Schedule's rate, ramp and floor. And its batches are _BATCH times larger.
+# averaged at a steady rate: this is a Schedule's rate, ramp and floor. And its batches are _BATCH times
+# larger.
 _RATES = (3e-2, 0.85, 0.05)
 _BATCH = 3.0
 # Past this length each step says less still, and the last round trains on nearly as many more as the series

@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
 
 
 def steps_and_batch(work: float, passes: float) -> tuple[float, float]:
-    """For rows that take so many ``passes`` each. More work goes partly into larger batches, which cost less."""
+    """For rows that take so many ``passes`` each. More work goes partly into larger batches."""
     growth = max(work, 1) ** (1 / 3)
     return _STEPS * work / growth, growth * max(_BATCH_VALUES / (passes + _ROW_OVERHEAD), _LEAST_BATCH)
 

@@ -1,4 +1,4 @@
-"""How large a trained network needs to be: its layers and its mixtures stay only if held-out runs gain by them."""
+"""How large a network needs to be: its layers and mixtures stay only if held-out runs gain by them."""
 
 import copy
 
@@ -18,7 +18,7 @@ _LEAST_RUNS = 50
 
 @torch.no_grad()
 def shrink(trainee: Trainee, near: Runs, central: Tensor) -> None:
-    """Judge by the held-out runs ``near`` the posterior, of which the ``central`` ones are the nearer half."""
+    """Judge by the held-out runs ``near`` the posterior, whose nearer half is ``central``."""
     network: Likelihood = trainee.network
     most = _VALUES // near.outputs.shape[1] + _LEAST_RUNS
     # A series' regression has seen only a sample of the steps, so its layers always stay.

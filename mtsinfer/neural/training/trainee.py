@@ -1,4 +1,4 @@
-"""A network in training. It goes in spells, after each of which held-out runs say whether another would pay."""
+"""A network in training. It goes in spells, and held-out runs say whether another would pay."""
 
 import copy
 from collections.abc import Callable, Iterator

@@ -16,7 +16,7 @@ _LEAST_MISS = 1e-5
 
 
 class Mean(NamedTuple):
-    """``coefficients`` are ``(p, k)``, and ``misses`` the usual size of what they leave over in each column."""
+    """``coefficients`` are ``(p, k)``, and ``misses`` the usual size of what they leave of each column."""
 
     basis: Basis
     coefficients: Tensor

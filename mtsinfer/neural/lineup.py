@@ -1,0 +1,113 @@
+"""Which candidates for the likelihood suit a round's data, and how each is set up."""
+
+from typing import TYPE_CHECKING, Any
+
+from mtsinfer.data.dataset import LEAST_STEPS
+from mtsinfer.flows.maf import MixtureFlow
+from mtsinfer.flows.mixture import held_out
+from mtsinfer.neural.likelihoods.columns import ColumnLikelihood
+from mtsinfer.neural.likelihoods.emulator import EmulatedLikelihood
+from mtsinfer.neural.likelihoods.form import Form
+from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.likelihoods.series import SeriesLikelihood
+from mtsinfer.neural.likelihoods.smooth.candidate import SmoothLikelihood, laws_for
+from mtsinfer.neural.likelihoods.statistics import StatisticsLikelihood
+
+if TYPE_CHECKING:
+    from mtsinfer.neural.default import DefaultRound
+
+NETWORKS: dict[str, Any] = {
+    "columns": ColumnLikelihood,
+    "series": SeriesLikelihood,
+    "emulator": EmulatedLikelihood,
+}
+# So many outputs may be the steps of a series, although they are too few to be read as one.
+_FEWEST_STEPS = 10
+# A series with more outputs is not tried with a law of its own for each.
+_MOST_COLUMNS = 500
+# With more outputs than this, such a network is too slow to be called back once it has rested, and the
+# statistics read a series by its steps.
+_FEW_COLUMNS = 64
+# The statistics' error in A(θ) grows with the number of observations, which single held-out runs do not show.
+_MOST_SUMMED = 4
+# A run has a quarter of the weight in a smooth model where the tempered posterior lies this many nats for
+# each parameter below its usual height. Such a model need be right only near the posterior.
+_DEPTH = 3.0
+
+
+class Lineup:
+    """Candidates are compared on the held-out runs, so nothing here sees those, not even a scale."""
+
+    def __init__(self, current: "DefaultRound") -> None:
+        self._round = current
+        self._runs = current.state.runs
+        self._data = current.modelled
+        self._weights = current.weights * ~held_out(len(self._runs))
+        self._near = ((self._weights == 1) & self._runs.succeeded).double()
+        self._forms: dict[str, Form] = {}
+        # Any candidate may serve one data set. A likelihood that is kept for others must be one network.
+        chosen = current.settings.likelihood != "auto" or current.data.noise
+        self._open = not chosen and current.observations > 0
+
+    def kinds(self) -> tuple[list[str], list[str]]:
+        """The networks that go on from the round before, and those that the last round calls back."""
+        current = self._round
+        data = self._data
+        if data.noise:
+            return ["emulator"], []
+        if current.settings.likelihood != "auto":
+            return [current.settings.likelihood], []
+        width = data.values.shape[1]
+        stepped = data.steps >= _FEWEST_STEPS and not current.idle.any()
+        possible = {"columns": width <= _MOST_COLUMNS or not stepped, "series": stepped}
+        kinds = [kind for kind in possible if possible[kind]]
+        resting = current.state.resting
+        if resting is None:
+            resting = ["series"] if data.steps < LEAST_STEPS else []
+        regular = [kind for kind in kinds if kind not in resting] or kinds
+        affordable = [kind for kind in kinds if kind == "series" or width <= _FEW_COLUMNS]
+        return regular, [kind for kind in affordable if kind not in regular]
+
+    def resting(self, best: str) -> list[str]:
+        """The early rounds go on with the ``best`` network, and with a series', which starts slowly."""
+        going_on = [best, "series"] if self._data.steps >= LEAST_STEPS else [best]
+        return [kind for kind in NETWORKS if kind not in going_on]
+
+    def network(self, kind: str) -> Likelihood:
+        current = self._round
+        if kind in self._forms:
+            network = NETWORKS[kind](MixtureFlow, self._forms[kind])
+            network.start(self._runs, self._weights * self._runs.succeeded, current.last)
+            return network.observing(self._data)
+        network = NETWORKS[kind].fit(
+            MixtureFlow,
+            current.prior,
+            self._data,
+            self._runs,
+            self._weights,
+            current.last,
+            current.observations,
+        )
+        self._forms[kind] = network.form
+        return network
+
+    def laws(self) -> list[str]:
+        """Of the smooth models. They take the outputs as the column-wise network does."""
+        if not self._open or "columns" not in self._forms:
+            return []
+        return laws_for(self._forms["columns"], self._data, self._runs, int(self._near.sum()))
+
+    def smooth(self, law: str, work: float) -> SmoothLikelihood:
+        weights = self._near
+        if region := self._round.region:
+            weights = weights * (1 + region.depths(self._runs.theta) / (_DEPTH * self._round.prior.dim)) ** -2
+        return SmoothLikelihood(law, self._forms["columns"], self._data, self._runs, weights, work)
+
+    def statistics(self) -> StatisticsLikelihood | None:
+        if not self._open or len(self._data.values) > _MOST_SUMMED:
+            return None
+        order = ["series", "columns"] if self._data.values.shape[1] > _FEW_COLUMNS else ["columns", "series"]
+        form = next(self._forms[kind] for kind in order if kind in self._forms)
+        if not StatisticsLikelihood.suits(form, int(self._near.sum())):
+            return None
+        return StatisticsLikelihood(form, self._data, self._runs, self._near)
