@@ -13,7 +13,7 @@ from mtsinfer.neural.likelihoods.smooth.candidate import SmoothLikelihood
 from mtsinfer.neural.lineup import NETWORKS, Lineup
 from mtsinfer.neural.plan import is_hurried
 from mtsinfer.neural.pool import Entry
-from mtsinfer.neural.selection import disagreement, scores, standings
+from mtsinfer.neural.selection import densities, disagreement, scores, standings
 from mtsinfer.neural.training.sizing import shrink
 from mtsinfer.neural.training.soap import Soap
 from mtsinfer.neural.training.trainee import Trainee
@@ -45,6 +45,9 @@ _SIBLING_GAIN = 0.008
 # A trial scores about this many output values in an early round, and in the last one.
 _EARLY_VALUES = 60_000
 _LAST_VALUES = 600_000
+# It leaves out the runs far from the posterior, where no candidate need be right, unless too few would stay.
+_TESTED_NEARNESS = 0.5
+_FEWEST_TESTED = 8
 
 
 class Contest:
@@ -182,17 +185,19 @@ class Contest:
             if name not in self._tables:
                 self._tables[name] = self._trial.table(entry.model)
                 self._scores[name].append(float(scores(self._tables[name]).mean()))
-        current.standings = standings(self._tables)
-        normalized = [name for name, entry in current.entries.items() if entry.model.normalized]
-        current.densest = max(
-            normalized, key=lambda name: float(self._tables[name][:, 0].clamp(min=-1e6).mean())
+        favour = densities(
+            {name: table for name, table in self._tables.items() if current.entries[name].model.normalized}
         )
+        current.standings = standings(self._tables, favour)
+        current.densest = max(favour, key=favour.__getitem__)
 
     @cached_property
     def _trial(self) -> Trial | None:
-        tested = self._tested & self._runs.succeeded
+        near = self._lineup.nearness >= _TESTED_NEARNESS
+        if (near & self._tested).sum() < _FEWEST_TESTED:
+            near = self._lineup.nearness > 0
+        tested = near & self._tested
         if not tested.any():
             return None
         values = _LAST_VALUES * min(self._round.settings.effort, 1) if self._round.last else _EARLY_VALUES
-        near = (self._round.weights == 1) & self._runs.succeeded
         return Trial.of(self._runs[tested], self._runs.theta[near], values)

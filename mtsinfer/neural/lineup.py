@@ -1,6 +1,10 @@
 """Which candidates for the likelihood suit a round's data, and how each is set up."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
 
 from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.flows.maf import MixtureFlow
@@ -30,9 +34,10 @@ _MOST_COLUMNS = 500
 _FEW_COLUMNS = 64
 # The statistics' error in A(θ) grows with the number of observations, which single held-out runs do not show.
 _MOST_SUMMED = 4
-# A run has a quarter of the weight in a smooth model where the tempered posterior lies this many nats for
-# each parameter below its usual height. Such a model need be right only near the posterior.
-_DEPTH = 3.0
+# A run's nearness is a quarter where the posterior lies this many nats for each parameter below its usual
+# height, which is taken from _DRAWS.
+_DEPTH = 10.0
+_DRAWS = 500
 
 
 class Lineup:
@@ -48,6 +53,20 @@ class Lineup:
         # Any candidate may serve one data set. A likelihood that is kept for others must be one network.
         chosen = current.settings.likelihood != "auto" or current.data.noise
         self._open = not chosen and current.observations > 0
+
+    @cached_property
+    @torch.no_grad()
+    def nearness(self) -> Tensor:
+        """For each run: 1 at the last round's posterior, falling away from it, and 0 beyond the region."""
+        current = self._round
+        inside = ((current.weights == 1) & self._runs.succeeded).double()
+        if current.region is None:
+            return inside
+        usual = current.posterior.sample_and_log_prob(_DRAWS)[1].median()
+        heights = current.posterior.log_prob(current.prior.support.unconstrain(self._runs.theta))
+        # Many observations need runs further out, to teach the likelihood's slope.
+        depths = (usual - heights).nan_to_num(1e30).clamp(min=0) / len(self._data.values) ** 0.5
+        return inside * (1 + depths / (_DEPTH * current.prior.dim)).clamp(max=1e3) ** -2
 
     def kinds(self) -> tuple[list[str], list[str]]:
         """The networks that go on from the round before, and those that the last round calls back."""
@@ -98,9 +117,7 @@ class Lineup:
         return laws_for(self._forms["columns"], self._data, self._runs, int(self._near.sum()))
 
     def smooth(self, law: str, work: float) -> SmoothLikelihood:
-        weights = self._near
-        if region := self._round.region:
-            weights = weights * (1 + region.depths(self._runs.theta) / (_DEPTH * self._round.prior.dim)) ** -2
+        weights = self._near * self.nearness
         return SmoothLikelihood(law, self._forms["columns"], self._data, self._runs, weights, work)
 
     def statistics(self) -> StatisticsLikelihood | None:

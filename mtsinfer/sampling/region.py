@@ -41,15 +41,6 @@ class Region:
         heights = self._height(self._prior.support.unconstrain(theta))
         return ((self._edge - heights) / _SLACK).clamp(0, 1)
 
-    def depths(self, theta: Tensor) -> Tensor:
-        """How many nats below its usual height the tempered posterior lies at each θ."""
-        usual = self._tempered.log_prob(self._tempered.sample(_EDGE_DRAWS)).median()
-        return (
-            (usual - self._tempered.log_prob(self._prior.support.unconstrain(theta)))
-            .nan_to_num(1e30)
-            .clamp(min=0)
-        )
-
     def discount(self, free: Tensor, log_prior: Tensor) -> Tensor:
         """What to take off the log density outside.
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mtsinfer.neural.pool import Pool
-from mtsinfer.neural.selection import disagreement, standings
+from mtsinfer.neural.selection import densities, disagreement, standings
 from mtsinfer.neural.state import Runs
 from mtsinfer.neural.trial import Trial
 
@@ -85,3 +85,10 @@ def test_the_disagreement_is_what_averaging_gains():
     torch.testing.assert_close(
         Pool(models, [0.5, 0.5]).log_probs(*held_out), sum(m.log_probs(*held_out) for m in models) / 2
     )
+
+
+def test_where_the_score_cannot_decide_the_better_density_is_favoured():
+    table = trial(20).table(Shifted())
+    tables = {"worse": table - 1, "better": table}
+    assert densities(tables) == pytest.approx({"worse": -20, "better": 0})
+    assert standings(tables, densities(tables))[0][:2] == ("better", 1.0)

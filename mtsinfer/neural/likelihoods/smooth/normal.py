@@ -24,6 +24,9 @@ _ROUGH_ITERATIONS = 2
 # In variances: no square counts as larger in one step, and no log variance leaves this range.
 _LARGEST_SQUARE = 30.0
 _LOG_VARIANCES = (-24.0, 12.0)
+# A size that is wrongly small costs far more than one that is wrongly large, so its changes must be this much
+# surer than those of a mean.
+_CAUTION = 2.0
 # The correlations of so many axes with all others may change with θ.
 _COUPLED = 3
 
@@ -73,7 +76,10 @@ class NormalLaw:
             tails = tails.refitted(squares, seen)
             precisions = tails.precisions(squares, seen)
             changes = (squares * precisions).clamp(max=_LARGEST_SQUARE) - 1
-            logs = sizes.step(logs + changes, weights / 2, smoothing).clamp(*_LOG_VARIANCES)
+            scatter = (weights * changes.square()).sum(0) / weights.sum(0)
+            # Noise with outliers says less about its own size than normal noise does.
+            doubt = (_CAUTION * scatter.maximum(4 / scatter.clamp(min=1e-3))).clamp(max=1e3)
+            logs = sizes.step(logs + changes, weights, smoothing, doubt).clamp(*_LOG_VARIANCES)
             if iteration >= _ITERATIONS - 1 and len(tails.variances) == 1:
                 break
             if discrete.any():
