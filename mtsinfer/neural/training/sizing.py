@@ -47,4 +47,4 @@ def _serves_as_well(smaller: Likelihood, network: Likelihood, runs: Runs) -> boo
         # A series' gain is a sum over many steps, and in a run that explodes it says nothing about the data.
         gain = gains.median()
         spread = 2 * (gains - gain).abs().median()
-    return bool(gain < min(float(spread) / len(gains) ** 0.5, _SURE_GAIN))
+    return bool(gain <= min(float(spread) / len(gains) ** 0.5, _SURE_GAIN))
