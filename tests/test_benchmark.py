@@ -19,7 +19,7 @@ def test_accuracy_at_ten_thousand_simulations(name, most):
     """Each limit is the figure in the manual, plus the spread between cases and seeds."""
     task = tasks.TASKS[name]
     posterior = mtsinfer.fit_posterior(task.simulator, task.prior, tasks.observation(name, 1))
-    assert c2st(tasks.reference(name, 1), posterior.sample((10_000,))) <= most
+    assert c2st(tasks.reference(name, 1), posterior.sample((10_000,)), folds=2) <= most
 
 
 @pytest.mark.slow

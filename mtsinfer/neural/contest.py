@@ -36,6 +36,8 @@ _USUAL_SPELL = 3.5
 _PAYING_SCORE = 0.008
 # No further spell has more work than this, which is about half a minute.
 _LONGEST_SPELL = 16.0
+# Nor has it over this many times the round's own, since fewer runs are sooner exhausted.
+_MOST_DOUBLED = 4.5
 # Where the runs are the limit, networks that start differently err differently. Up to this many are fitted.
 _SIBLINGS = 3
 # In nats: none is worth fitting where a network differs less than this from its half-trained self.
@@ -139,7 +141,8 @@ class Contest:
         trainee = current.trainees.get(standing.name)
         if trainee is None or not trainee.schedule.steps or trainee.overfitted:
             return False
-        if 2 * trainee.work > max(_LONGEST_SPELL * current.settings.effort, current.work):
+        longest = min(_LONGEST_SPELL * current.settings.effort, _MOST_DOUBLED * current.work)
+        if 2 * trainee.work > max(longest, current.work):
             return False
         if standing.weight and trainee.work < self._least_spell:
             return True

@@ -9,10 +9,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as hs
-from mtsinfer.api.noise import with_noise
 from torch.distributions import Normal, Uniform
 
 from mtsinfer import InputError
+from mtsinfer.neural.noise import with_noise
 from mtsinfer.priors import as_prior
 from mtsinfer.readers.conditions import context_rows
 from mtsinfer.readers.draws import read_draws
