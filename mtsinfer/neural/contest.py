@@ -77,13 +77,12 @@ class Contest:
                 yield from self._start(kind, lineup.network(kind), trial_work)
             if (statistics := lineup.statistics()) is not None:
                 yield from self._start("statistics", statistics, trial_work)
-        if current.last or current.few:
+        if self._thorough or current.few:
             for law in lineup.laws():
                 self._add_smooth(law, _SMOOTH_TRIAL_WORK)
         self._judge()
-        if current.last:
-            self._finish_smooth()
         if self._thorough:
+            self._finish_smooth()
             yield from self._train_while_it_pays()
         if (self._thorough or current.few) and current.observations and not current.data.noise:
             yield from self._add_siblings()

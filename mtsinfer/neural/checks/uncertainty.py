@@ -26,8 +26,8 @@ _RULED_OUT = 3.0
 _SCATTER = 0.8
 _SHARED = 0.4
 # What the last doubling of the training changed, and how far the pool's members lie from their mean.
-_TRAINING = 0.3
-_DISSENT = 1.0
+_TRAINING = 0.2
+_DISSENT = 0.5
 # The move from the round before, which was trained far less, unless the runs are few.
 _MOVE = 0.03
 # N / n, with which n runs near the posterior locate N observations.
