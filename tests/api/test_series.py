@@ -28,6 +28,7 @@ def walks(theta):
 walks.output_names = ("up", "down")
 
 
+@pytest.mark.slow
 def test_a_file_with_two_channels_and_gaps_gives_the_exact_posterior_and_a_report(tmp_path):
     frame = pd.DataFrame(walks(torch.tensor([[0.4]]))[0].numpy(), columns=["up", "down"])
     frame.iloc[20:26], frame.iloc[40, 1] = np.nan, np.nan

@@ -153,5 +153,5 @@ def test_each_mode_has_a_mass_with_an_error():
         float, re.search(r"2 separate modes, with the masses (\S+) ± (\S+),", check.advice).groups()
     )
     # The modes at ±1 have the prior's odds of exp(0.6). The masses are rounded to two digits.
-    assert heavier == pytest.approx(1 / (1 + math.exp(-0.6)), abs=3 * error + 0.015)
+    assert heavier == pytest.approx(1 / (1 + math.exp(-0.6)), abs=3 * error + 0.005)
     assert check.verdict == "pass"

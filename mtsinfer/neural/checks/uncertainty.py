@@ -130,7 +130,8 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     spread = _pooled_error(variances[1], support.continuous).maximum(2 * tail).where(support.continuous, 0.0)
     modes = torch.nn.functional.one_hot(mode_labels(fit.posterior, draws.free)).double()
     mass_variances = _variances(fit, draws, modes) + _change(modes, draws.log_weights).square()
-    return Uncertainty(mean, spread, sd, modes.mean(0), mass_variances[0].sqrt())
+    mass = modes.mean(0)
+    return Uncertainty(mean, spread, sd, mass, (mass_variances[0] + mass * (1 - mass) / len(modes)).sqrt())
 
 
 @torch.no_grad()
