@@ -29,7 +29,7 @@ _TRIAL_ROUNDS = 2
 _TRIAL_WORK = 1.0
 _SMOOTH_TRIAL_WORK = 0.06
 # In nats: a candidate that is further behind does not catch up, however fast it gains.
-_IN_REACH = 0.15
+_IN_REACH = 0.12
 # After its trial a network gets the round's work, up to this much.
 _USUAL_SPELL = 3.5
 # In nats for one observation: what a doubling of the training must add to the score for another to follow.

@@ -25,7 +25,7 @@ _USUAL_RUNS = 10_000
 _GROWTH = 0.7
 # An earlier round only has to say where to simulate next. The last one's work is that of its first spell.
 _EARLY_WORK = 1.3
-_MOST_EARLY_WORK = 3.0
+_MOST_EARLY_WORK = 2.2
 _LAST_WORK = 3.5
 # A symmetry is tested on held-out runs with at most this many steps in all, or on _LEAST_TESTED runs.
 _MOST_TESTED = 10_000

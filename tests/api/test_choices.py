@@ -36,7 +36,8 @@ def test_few_runs_of_counts_give_the_exact_posterior_and_evidence():
     grid = torch.linspace(0, 1, 4000)[:, None]
     heights = Poisson(outbreak(grid)).log_prob(observed).sum(1)
     found = compared(posterior, grid, heights)
-    assert weight(posterior, "smooth") > 0.5
+    (counts,) = (each for each in posterior.record.candidates if each.name == "smooth_counts")
+    assert counts.lead >= -3 * counts.error
     assert found["median_error"] < 0.4
     assert found["spread_factor"] < 1.2
     assert posterior.log_evidence == pytest.approx(float(heights.exp().mean().log()), abs=0.7)

@@ -27,6 +27,8 @@ _LOG_VARIANCES = (-24.0, 12.0)
 # A size that is wrongly small costs far more than one that is wrongly large, so its changes must be this much
 # surer than those of a mean.
 _CAUTION = 2.0
+# The size starts smooth, with this precision of each coefficient, or it would take up the outliers.
+_FIRST_PENALTY = 30.0
 # The correlations of so many axes with all others may change with θ.
 _COUPLED = 3
 
@@ -57,7 +59,7 @@ class NormalLaw:
         shared = len(groups) - (0 if further is None else len(further))
         allowed = None if further is None else torch.cat([further.new_ones(shared, width), further])
         means = Surface(design, groups, width, allowed)
-        sizes = Surface(design[:, :shared], groups[:shared], width)
+        sizes = Surface(design[:, :shared], groups[:shared], width, penalty=_FIRST_PENALTY)
         tails = Tails.normal()
         misses = scores - means.step(scores, weights, False)
         logs = ((weights * misses.square()).sum(0) / weights.sum(0)).log().clamp(*_LOG_VARIANCES)
@@ -71,7 +73,7 @@ class NormalLaw:
             # A fit lies closer to its own runs than to new ones.
             inflation = 1 / (1 - means.freedom / weights.sum(0)).clamp(min=0.1)
             squares = ((targets - fitted).square() + blur) * inflation * (-logs).exp()
-            if iteration == _ITERATIONS - 1:
+            if iteration in (_ROUGH_ITERATIONS - 1, _ITERATIONS - 1):
                 tails = tails if discrete.any() else Tails.best(squares, seen)
             tails = tails.refitted(squares, seen)
             precisions = tails.precisions(squares, seen)

@@ -16,13 +16,22 @@ class Surface:
     Args:
         groups: for each function of the design, which penalty it has. The first is the constant's.
         allowed: ``(p, k)``, false where a column may not use a function.
+        penalty: that of every function but the constant, until the evidence is asked.
     """
 
-    def __init__(self, design: Tensor, groups: Tensor, columns: int, allowed: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        design: Tensor,
+        groups: Tensor,
+        columns: int,
+        allowed: Tensor | None = None,
+        penalty: float = _LIGHTEST,
+    ) -> None:
         self._design = design
         self._members = (groups[:, None] == groups).double()
         self._allowed = torch.ones(len(groups), columns, dtype=torch.bool) if allowed is None else allowed
-        self._penalties = design.new_full(self._allowed.shape, _LIGHTEST).where(self._allowed, _HEAVIEST)
+        self._penalties = design.new_full(self._allowed.shape, penalty).where(self._allowed, _HEAVIEST)
+        self._penalties[0] = _LIGHTEST
         self.coefficients = torch.zeros_like(self._penalties)
         self.freedom = design.new_zeros(columns)
 
