@@ -50,7 +50,7 @@ def check_precision(error: float, precision: float, spent: int, limit: str) -> C
         return Check("precision", measure, error, "pass", f"It reached {precision:g} with {spent:,} runs.")
     needed = float(f"{spent * max((error / precision) ** 2, _LEAST_GROWTH):.2g}")
     advice = (
-        f"The fit reached its ceiling at {spent:,} runs, with an error of {error:.2g} and not {precision:g}. "
+        f"The fit reached its ceiling at {spent:,} runs, with an error of {error:.3g} and not {precision:g}. "
         f"That may take {needed:,.0f} runs: give a larger {limit}."
     )
     return Check("precision", measure, error, "note", advice)

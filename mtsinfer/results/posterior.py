@@ -164,7 +164,7 @@ class Posterior:
             from mtsinfer.running.categories import Categories
 
             labels = {
-                self.names[column]: each.labels
+                self.names[column]: list(each.labels)
                 for column, each in self.support.discrete.items()
                 if each.labels
             }

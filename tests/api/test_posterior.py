@@ -192,3 +192,10 @@ def test_counts_that_are_seeded_in_each_run_fail_a_check():
         return np.random.default_rng(42).poisson(20 * theta)
 
     assert not fit(simulator=seeded, observed=[10, 10], batched=False).diagnostics["noise"].ok
+
+
+def test_a_tables_columns_are_matched_by_name_in_log_prob():
+    posterior = mtsinfer.load(Path(__file__).parents[1] / "data" / "posterior_v3.safetensors")
+    values = dict(zip(posterior.names, ["a", 8, 0.4, 0.3], strict=True))
+    shuffled = pd.DataFrame([values])[posterior.names[::-1]]
+    assert posterior.log_prob(shuffled).tolist() == posterior.log_prob([[0, 8, 0.4, 0.3]]).tolist()

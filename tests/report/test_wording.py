@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
-from mtsinfer.report.wording import failed_runs, rounded, verdict
+from mtsinfer.report.wording import candidate_rows, failed_runs, reading, rounded, verdict
+from mtsinfer.results.record import Standing
 
 
 @pytest.mark.parametrize(
@@ -40,3 +41,19 @@ def test_failed_runs_are_counted_by_cause(make_record):
     assert failed_runs(make_record(failures={"nan": 0})) == ""
     text = failed_runs(make_record(failures={"nan": 12, "timeout": 3}))
     assert text == "15 of 1,000 simulations failed: nan (12), timeout (3)."
+
+
+def test_what_was_used_is_said_by_kind_and_every_candidate_is_listed(make_record):
+    tried = [
+        Standing("series", 0.5, -0.01, 0.002),
+        Standing("statistics", 0.3, -0.05, 0.01),
+        Standing("series_2", 0.2, -0.02, 0.004),
+        Standing("smooth_normal", 0.0, -0.9, 0.05),
+    ]
+    record = make_record(candidates=tried)
+    (sentence,) = reading(record)
+    assert "series (70%); and from learned statistics of the data (30%)." in sentence
+    assert [(row[0], *row[2:]) for row in candidate_rows(record)[2:]] == [
+        ("series_2", "20%", "-0.020 ± 0.004"),
+        ("smooth_normal", "0%", "-0.900 ± 0.050"),
+    ]
