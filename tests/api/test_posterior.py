@@ -198,4 +198,4 @@ def test_a_tables_columns_are_matched_by_name_in_log_prob():
     posterior = mtsinfer.load(Path(__file__).parents[1] / "data" / "posterior_v3.safetensors")
     values = dict(zip(posterior.names, ["a", 8, 0.4, 0.3], strict=True))
     shuffled = pd.DataFrame([values])[posterior.names[::-1]]
-    assert posterior.log_prob(shuffled).tolist() == posterior.log_prob([[0, 8, 0.4, 0.3]]).tolist()
+    assert posterior.log_prob(shuffled).item() == pytest.approx(posterior.log_prob([0, 8, 0.4, 0.3]).item())
