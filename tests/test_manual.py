@@ -84,6 +84,7 @@ def test_the_page_on_costly_simulators():
     assert line.stderr < rate["sd"] < 2 * line.stderr
 
 
+@pytest.mark.slow
 def test_the_page_on_differentiable_models():
     names = run_examples("docs/differentiable-models.md")
     for fit, truth in ((names["estimate"], [3.0, 1.5]), (names["line"], [2.0, 0.5])):

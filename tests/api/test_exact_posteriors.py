@@ -50,6 +50,7 @@ def test_gaussian_location():
     assert posterior.diagnostics.ok
 
 
+@pytest.mark.slow
 def test_failed_runs_count_against_their_parameters():
     def simulator(theta):
         return noisy(theta).where(torch.rand_like(theta) < torch.sigmoid(-3 * theta), torch.nan)
@@ -63,6 +64,7 @@ def test_failed_runs_count_against_their_parameters():
     assert posterior.record.failures["nan"] > 500
 
 
+@pytest.mark.slow
 def test_counts_that_are_mostly_zero_and_one():
     observed = np.array([0, 0, 1, 0, 0, 0, 1, 0, 2, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0, 0])
     posterior = mtsinfer.fit_posterior(lambda theta: torch.poisson((theta - 1).exp()), NORMAL, observed)

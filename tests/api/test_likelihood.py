@@ -128,6 +128,7 @@ def test_from_a_table_with_named_columns_and_failed_runs():
     assert density == pytest.approx(math.log(0.5 / (200 * math.pi)), abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_series_likelihood_draws_and_is_the_same_after_loading(tmp_path):
     def autoregression(theta):
         path = torch.randn(len(theta), 40, 2)

@@ -172,6 +172,7 @@ def test_an_outage_stops_the_run_instead_of_counting_as_evidence():
         fit(simulator=licensed)
 
 
+@pytest.mark.slow
 def test_an_impossible_observation_and_too_many_observations_are_flagged():
     with pytest.warns(UserWarning, match="The check misspecification failed"):
         assert not fit(observed=[3.0, 0.3]).diagnostics["misspecification"].ok

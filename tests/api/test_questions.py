@@ -138,6 +138,7 @@ def test_models_are_compared_only_on_the_same_data():
         mtsinfer.compare({**models, "summarized": fit(1.0, summary=lambda outputs: outputs.sum())})
 
 
+@pytest.mark.slow
 def test_the_neural_mle_of_a_normal_sample(tmp_path):
     values = 2 + 0.5 * torch.randn(20)
 

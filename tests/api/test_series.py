@@ -51,6 +51,7 @@ def test_a_file_with_two_channels_and_gaps_gives_the_exact_posterior_and_a_repor
     assert mtsinfer.load(tmp_path / "run" / "posterior.safetensors").record.channels == 2
 
 
+@pytest.mark.slow
 def test_a_resumed_series_equals_the_uninterrupted_one(tmp_path):
     observed, calls = walks(torch.tensor([[0.4]]))[0], []
 
@@ -96,6 +97,7 @@ def test_conditions_as_a_column_of_the_data(tmp_path):
     assert far.mean() == pytest.approx(100 * float(posterior.mean), abs=4 * float(far.std()) / 2000**0.5)
 
 
+@pytest.mark.slow
 def test_inputs_at_each_step_of_a_series():
     def heated(theta, context):
         return (theta * context + torch.randn_like(context)).cumsum(-1)

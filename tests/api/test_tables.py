@@ -154,6 +154,7 @@ def test_a_likelihood_takes_names_in_any_order_and_knows_its_labels(likelihood):
         likelihood.posterior({"y": [1], "dose": [1], "height": [0]}, context=["dose", "height"])
 
 
+@pytest.mark.slow
 def test_a_posterior_from_some_outputs_and_conditions_in_another_order(likelihood):
     observed = pd.DataFrame({"weight": [-1, 0.5, 0], "y": [2.4, 1.1, 1.6], "dose": [2, 1.2, 1.5]})
     posterior = likelihood.posterior(observed, context=["weight", "dose"])

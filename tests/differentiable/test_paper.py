@@ -69,6 +69,7 @@ def test_algorithm_2_rests_at_the_exact_posterior_whatever_the_outer_samples():
     torch.testing.assert_close(state[:2], exact[:2])
 
 
+@pytest.mark.slow
 def test_two_timescales_beat_one():
     """The mean absolute errors of 60 replications differ by over three standard errors."""
     mts, sts = (mle_errors(mle_split(10**5, two), two, 60)[:, -1].abs() for two in (True, False))
