@@ -34,9 +34,9 @@ _IN_REACH = 0.12
 _USUAL_SPELL = 3.5
 # In nats for one observation: what a doubling of the training must add to the score for another to follow.
 _PAYING_SCORE = 0.008
-# No further spell has more work than this, which is about half a minute.
-_LONGEST_SPELL = 16.0
-# Nor has it over this many times the round's own, since fewer runs are sooner exhausted.
+# No further spell takes the round's work in all past this, which is about a minute.
+_MOST_WORK = 29.0
+# Nor has one over this many times the work of the first, since fewer runs are sooner exhausted.
 _MOST_DOUBLED = 4.5
 # Where the runs are the limit, networks that start differently err differently. Up to this many are fitted.
 _SIBLINGS = 3
@@ -62,6 +62,7 @@ class Contest:
         self._tested = (current.weights == 1) & held_out(len(self._runs))
         self._tables: dict[str, Tensor] = {}
         self._scores: dict[str, list[float]] = defaultdict(list)
+        self._work_done = 0.0
         self._thorough = current.last and not is_hurried(current.settings)
 
     def run(self) -> Iterator[float]:
@@ -97,6 +98,7 @@ class Contest:
     def _train(self, name: str, work: float) -> Iterator[float]:
         current = self._round
         trainee = current.trainees[name]
+        self._work_done += work
         form = trainee.network.form
         # Outputs that never varied leave nothing to learn.
         if form.seen.any() or form.can_fail:
@@ -140,8 +142,8 @@ class Contest:
         trainee = current.trainees.get(standing.name)
         if trainee is None or not trainee.schedule.steps or trainee.overfitted:
             return False
-        longest = min(_LONGEST_SPELL * current.settings.effort, _MOST_DOUBLED * current.work)
-        if 2 * trainee.work > max(longest, current.work):
+        left = _MOST_WORK * current.settings.effort - self._work_done
+        if 2 * trainee.work > min(left, _MOST_DOUBLED * current.work):
             return False
         if standing.weight and trainee.work < self._least_spell:
             return True
