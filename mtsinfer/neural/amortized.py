@@ -50,7 +50,6 @@ class AnsweringRound(DefaultRound):
 
     def __init__(self, *arguments: Any, kind: str, learned: list[Likelihood], **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self._kind = kind
         network, *replicas = (each.observing(self.data) for each in learned)
         self.entries = {kind: Entry(network, network, lambda: network)}
         self.standings = [Standing(kind, 1.0)]

@@ -16,7 +16,7 @@ _LEAST_GROWTH = 2.0
 _MOST_GROWTH = 6.0
 # What is left under a ceiling is not worth a stage if it adds less than this share.
 _WORTH_A_STAGE = 0.25
-# Without a budget, the runs hold no more values than this. Training then needs about 2 GB.
+# Without a budget, the runs hold no more values than this. They take 400 MB, before training copies them.
 _MOST_VALUES = 50_000_000
 
 

@@ -75,7 +75,6 @@ class Likelihood(nn.Module):
         super().__init__()
         self.form, self.coding, self.rows_per_run = form, form.coding, rows_per_run
         self.passes: float = len(form.coding.kept)
-        self.informative = bool(form.seen.any())
         sizes = len(form.coding.kept), covariates, form.observations, rows_per_run, form.edged
         self.flow = flow_class(Shape(form.parameters.dim, *sizes))
         inputs, width = form.parameters.dim + form.context.dim, _SUCCESS_WIDTH

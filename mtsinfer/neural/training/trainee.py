@@ -51,7 +51,6 @@ class Trainee:
         self, network: Any, optimizer: torch.optim.Optimizer, runs: Runs, weights: Tensor, step: Step
     ) -> None:
         self.network = network
-        self.optimizer = optimizer
         self.earlier = network
         self.schedule = Schedule(0, 0, 0.0)
         self.work = 0.0
@@ -86,7 +85,8 @@ class Trainee:
         if last:
             # A high rate first undoes some of the last spell's finish, which is no sign of overfitting.
             snapshots.forget_mark()
-        descent = self._descent(weights, schedule, average)
+        losses = network.losses(self._runs, weights, schedule.batch)
+        descent = Descent(self.step, losses, schedule, network, average)
         block = max(_BLOCK, schedule.steps // _MOST_BLOCKS)
         while descent.step < descent.end:
             descent.advance(block)
@@ -126,10 +126,6 @@ class Trainee:
         Descent(self.step, losses, self.schedule._replace(steps=count), lent, replica).advance(count)
         network.load_state_dict(kept)
         return replica
-
-    def _descent(self, weights: Tensor, schedule: Schedule, average: Any) -> Descent:
-        losses = self.network.losses(self._runs, weights, schedule.batch)
-        return Descent(self.step, losses, schedule, self.network, average)
 
     def _weigh_gain(self, gains: Tensor, observations: int) -> None:
         self.gain = float(gains.mean().nan_to_num())
