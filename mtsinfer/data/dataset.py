@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -10,6 +10,31 @@ from mtsinfer.data.measurement import Measurement
 
 # Fewer steps than this are not read as a series.
 LEAST_STEPS = 16
+# A map with a shorter side than this is nearly all edge, and is not read as a field.
+LEAST_SIDE = 5
+# A longer third axis is more likely a further dimension than the channels of a cell.
+MOST_CHANNELS = 8
+
+
+class Grid(NamedTuple):
+    """The shape of a field, whose values come row by row with the channels of a cell side by side."""
+
+    height: int
+    width: int
+    channels: int
+
+    @property
+    def cells(self) -> int:
+        return self.height * self.width
+
+
+def grid_of(shape: Sequence[int], width: int) -> Grid | None:
+    """The field that a run's ``width`` values may be, if they came in this ``shape``."""
+    axes = [size for size in shape if size > 1]
+    if math.prod(axes) != width or len(axes) not in (2, 3):
+        return None
+    grid = Grid(axes[0], axes[1], math.prod(axes[2:]))
+    return grid if min(grid.height, grid.width) >= LEAST_SIDE and grid.channels <= MOST_CHANNELS else None
 
 
 def channel_count(shape: Sequence[int], width: int) -> int:
@@ -28,6 +53,8 @@ class Dataset(NamedTuple):
         channels: how many columns make one step, if the columns are read as a series.
         notes: what was read from the data's source, and what was left out.
         noise: how they were measured, if the simulator gives only their noise-free values.
+        grid: the shape of a run, if it may be a field.
+        events: the rows of each observation, where their number varies; ``values`` then holds their counts.
     """
 
     values: Tensor
@@ -37,6 +64,8 @@ class Dataset(NamedTuple):
     channels: int = 1
     notes: tuple[str, ...] = ()
     noise: Measurement | None = None
+    grid: Grid | None = None
+    events: Any = None
 
     @property
     def steps(self) -> int:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer import storage
-from mtsinfer.data.dataset import Dataset, channel_count
+from mtsinfer.data.dataset import Dataset, channel_count, grid_of
 from mtsinfer.neural.amortized import LearningRound
 from mtsinfer.neural.learned import KIND, VERSION, Layout, LearnedLikelihood
 from mtsinfer.neural.plan import Stage
@@ -61,7 +61,8 @@ class Design:
         )
         channels = channel_count(run_shape or (), width) if self.summary is None else 1
         labels = [f"output_{index + 1}" for index in range(width)]
-        return Dataset(torch.empty(0, width), labels, None, self.context_names, channels)
+        grid = grid_of(run_shape or (), width) if self.summary is None else None
+        return Dataset(torch.empty(0, width), labels, None, self.context_names, channels, grid=grid)
 
 
 class LearningRounds(Rounds):

@@ -82,6 +82,7 @@ class FitRecord:
     @classmethod
     def of(cls, data: Dataset, predictive: Tensor, predictive_context: Tensor | None, **rest: Any) -> Self:
         fields = data._asdict()
+        del fields["grid"], fields["events"]
         observed, names = fields.pop("values"), fields.pop("names")
         return cls(observed, names, predictive, predictive_context=predictive_context, **fields, **rest)
 
