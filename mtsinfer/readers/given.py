@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mtsinfer.data.dataset import Dataset, channel_count
+from mtsinfer.data.dataset import Dataset, channel_count, grid_of
 from mtsinfer.errors import InputError
 from mtsinfer.names import places, shown
 from mtsinfer.readers.conditions import column_names, context_rows, context_table, names_of, split_off
@@ -99,7 +99,8 @@ class Observations:
         if conditions is not None:
             notes += conditions.account.remarks if conditions.source == "The context" else conditions.notes
         notes = list(dict.fromkeys(notes + self.notes))
-        return Dataset(values[seen], labels, context, self.context_names, channels, tuple(notes))
+        grid = grid_of(shape, width) if self._summary is None else None
+        return Dataset(values[seen], labels, context, self.context_names, channels, tuple(notes), grid=grid)
 
     def by_column(self) -> tuple[Tensor, list[str]]:
         """The observed values with the last axis that they came with, and that axis' names if it has any."""
