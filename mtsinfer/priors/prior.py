@@ -1,5 +1,6 @@
 """A prior: blocks of named parameters, and perhaps a constraint."""
 
+import dataclasses
 import hashlib
 import math
 from collections.abc import Sequence
@@ -43,6 +44,7 @@ class Prior:
         if not self.support.free_dim:
             raise InputError("All the parameters are constants. Give at least one a distribution.")
         self._order = _parents_first(blocks, self._keys)
+        self._stated_constraint = constraint
         self._constraint: Allows | None = None
         self._log_share = 0.0
         self.fills = constraint is None and all(block.fills for block in blocks)
@@ -69,6 +71,28 @@ class Prior:
         if constraint is not None and self._constraint is not None:
             raise InputError("The prior has a constraint already. Join the two into one function.")
         return self if constraint is None else Prior(self._blocks, self.names, self._keys, constraint)
+
+    def with_periodic(self, periodic: Any) -> "Prior":
+        """The same prior, in which the two bounds of each parameter that ``periodic`` names are one point."""
+        columns = {self._periodic_column(name) for name in periodic_names(periodic)}
+        if columns <= set(self.support.periodic):
+            return self
+        blocks = []
+        start = 0
+        for block in self._blocks:
+            own = {column - start for column in columns if 0 <= column - start < block.dim}
+            support = dataclasses.replace(block.support, periodic=sorted({*own, *block.support.periodic}))
+            blocks.append(dataclasses.replace(block, support=support))
+            start += block.dim
+        return Prior(blocks, self.names, self._keys, self._stated_constraint)
+
+    def on_circles_of(self, other: "Prior") -> "Prior":
+        """Periodic too in each parameter that is so in ``other``, and has the same bounds here."""
+        if self.names != other.names:
+            return self
+        ends = [torch.stack([each.support.lower, each.support.upper]) for each in (self, other)]
+        same = torch.isclose(*ends).all(0) & other.support.circular & self.support.continuous
+        return self.with_periodic([name for name, is_same in zip(self.names, same, strict=True) if is_same])
 
     def without_constraint(self) -> "Prior":
         return self if self._constraint is None else Prior(self._blocks, self.names, self._keys)
@@ -109,6 +133,19 @@ class Prior:
         words += [f"{value:.4e}" for value in self.log_prob(draws).tolist()]
         return hashlib.sha256(repr((self.names, words)).encode()).hexdigest()
 
+    def _periodic_column(self, name: str) -> int:
+        if name not in self.names:
+            raise InputError(f"periodic names {name!r}, but the parameters are {', '.join(self.names)}.")
+        column = self.names.index(name)
+        support = self.support
+        bounded = (support.upper[column] - support.lower[column]).isfinite()
+        if support.simplex or not (bounded and support.continuous[column]):
+            raise InputError(
+                f"{name} is periodic, so its prior must be continuous and cover exactly one turn. Give one "
+                "such as Uniform(-pi, pi), Uniform(0, 24) or VonMises(0, 1)."
+            )
+        return column
+
     def _unconstrained_draws(self, count: int) -> Tensor:
         parts: list[Any] = [None] * len(self._blocks)
         for index in self._order:
@@ -131,6 +168,14 @@ class Prior:
                 )
             self._constraint, self._log_share = allows, math.log(hits / tried)
             self._draws = self.sample(len(self._draws))
+
+
+def periodic_names(periodic: Any) -> list[str]:
+    """The names in the argument ``periodic``, which may be one name or several."""
+    names = [] if periodic is None else [periodic] if isinstance(periodic, str) else periodic
+    if not isinstance(names, list | tuple | set) or not all(isinstance(name, str) for name in names):
+        raise InputError(f'periodic must list parameters by name, as in ["direction"], not {periodic!r}.')
+    return sorted(set(names))
 
 
 def _parents_first(blocks: Sequence[Block], keys: list[str]) -> list[int]:

@@ -15,6 +15,12 @@ from torch.quasirandom import SobolEngine
 _ROUNDING, _UNDERFLOW = 2e-7, 1e-37
 # A density is averaged over a discrete value's interval at this many points.
 _NODES = 64
+# One turn of a periodic parameter is this long in its unconstrained coordinate, which then has a spread of 1.
+_TURN = math.sqrt(12)
+# In turns: the width over which one winding of that coordinate hands its mass to the next.
+_OVERLAP = 1 / 16
+# A circle is cut open at the best of this many places.
+_CUTS = 360
 
 
 class Levels(NamedTuple):
@@ -52,26 +58,33 @@ class Support:
     standard normal one, and a half-line through the exponential. Each value of a ``discrete`` parameter
     stands for an interval of length 1, so that a density there is its probability. A parameter whose bounds
     are equal is a constant, and has no unconstrained coordinate.
+
+    The two bounds of a ``periodic`` parameter are one point. Its coordinate winds around that circle, so a
+    density passes the seam smoothly. Near the seam two windings share each point's mass.
     """
 
     lower: Tensor
     upper: Tensor
     simplex: bool = False
     discrete: Mapping[int, Levels] = field(default_factory=dict)
+    periodic: Sequence[int] = ()
 
     @classmethod
     def joined(cls, parts: Sequence["Support"]) -> "Support":
         discrete: dict[int, Levels] = {}
+        periodic: list[int] = []
         start = 0
         for part in parts:
+            periodic += [start + index for index in part.periodic]
             discrete |= {start + index: levels for index, levels in part.discrete.items()}
             start += len(part.lower)
         lower, upper = torch.cat([part.lower for part in parts]), torch.cat([part.upper for part in parts])
-        return cls(lower, upper, any(part.simplex for part in parts), discrete)
+        return cls(lower, upper, any(part.simplex for part in parts), discrete, tuple(periodic))
 
     def __getitem__(self, columns: Sequence[int]) -> "Support":
         discrete = {new: self.discrete[old] for new, old in enumerate(columns) if old in self.discrete}
-        return Support(self.lower[list(columns)], self.upper[list(columns)], False, discrete)
+        periodic = tuple(new for new, old in enumerate(columns) if old in self.periodic)
+        return Support(self.lower[list(columns)], self.upper[list(columns)], False, discrete, periodic)
 
     @cached_property
     def varying(self) -> Tensor:
@@ -86,6 +99,12 @@ class Support:
     def plain(self) -> bool:
         """Whether all parameters are continuous."""
         return bool(self.continuous.all())
+
+    @cached_property
+    def circular(self) -> Tensor:
+        """Marks the periodic parameters."""
+        columns = torch.tensor(list(self.periodic), dtype=torch.long)
+        return torch.zeros_like(self.varying).index_fill(0, columns, True)
 
     @property
     def free_dim(self) -> int:
@@ -115,6 +134,10 @@ class Support:
             interval, 0.5 * torch.erfc(-free / math.sqrt(2)), torch.where(half_line, grown, free)
         )
         log_slope = torch.where(interval, -0.5 * (free**2 + math.log(2 * math.pi)), free * half_line)
+        if self.periodic:
+            turns = free / _TURN
+            unit = torch.where(self._winds(free), (turns + 0.5) % 1, unit)
+            log_slope = torch.where(self._winds(free), _log_share(turns) - math.log(_TURN), log_slope)
         theta = anchor + reach * unit
         if not self.plain:
             blank = theta.new_zeros(*theta.shape[:-1], len(self.lower))
@@ -138,24 +161,70 @@ class Support:
         interval, half_line, anchor, reach = self._pieces(theta)
         unit, limits = (theta - anchor) / reach, torch.finfo(theta.dtype)
         probit = torch.special.ndtri(unit.clamp(limits.tiny, 1 - limits.eps))
-        return torch.where(interval, probit, torch.where(half_line, unit.clamp(min=limits.tiny).log(), unit))
+        free = torch.where(interval, probit, torch.where(half_line, unit.clamp(min=limits.tiny).log(), unit))
+        return torch.where(self._winds(free), _TURN * (unit % 1 - 0.5), free) if self.periodic else free
 
     def scatter(self, theta: Tensor) -> Tensor:
         """:meth:`unconstrain`, to random places. Draws of θ become draws of the unconstrained density."""
         places = torch.rand(len(theta), len(self.discrete), dtype=theta.dtype) if self.discrete else None
-        return self.unconstrain(theta, places)
+        free = self.unconstrain(theta, places)
+        if not self.periodic:
+            return free
+        stays = torch.rand_like(free).log() < _log_share(free / _TURN)
+        return free.where(stays | ~self._winds(free), _other_winding(free))
 
     def log_density(self, free_log_prob: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
         """The density at ``theta`` ``(n, d)`` that ``free_log_prob`` gives through the free coordinates."""
 
         def at(places: Tensor | None) -> Tensor:
             free = self.unconstrain(theta, places)
-            return free_log_prob(free) - self.constrain(free)[1]
+            if not self.periodic:
+                return free_log_prob(free) - self.constrain(free)[1]
+            shares = _log_share(free / _TURN).where(self._winds(free), 0.0).sum(-1)
+            windings = torch.stack([free_log_prob(each) for each in self._windings(free)])
+            return windings.logsumexp(0) + shares - self.constrain(free)[1]
 
         if not self.discrete:
             return at(None)
         nodes = SobolEngine(len(self.discrete)).draw(_NODES, dtype=torch.float64) + 0.5 / _NODES
         return torch.stack([at(places) for places in nodes]).logsumexp(0) - math.log(_NODES)
+
+    def wrapped(self, theta: Tensor, middle: Tensor | None = None) -> Tensor:
+        """θ with each periodic parameter moved by whole turns, into its range or to around ``middle``."""
+        if not self.periodic:
+            return theta
+        circular = self.circular.to(theta.device)
+        period = (self.upper - self.lower).to(theta).where(circular, 1.0)
+        start = self.lower.to(theta) if middle is None else middle - period / 2
+        start = start.where(circular, 0.0)
+        return torch.where(circular, start + (theta - start) % period, theta)
+
+    def mean(self, theta: Tensor) -> Tensor:
+        """Of draws ``(n, d)``. For a periodic parameter it is the direction of their mean on the circle."""
+        if not self.periodic:
+            return theta.mean(0)
+        radius = (self.upper - self.lower) / math.tau
+        angles = theta / radius
+        direction = radius * torch.atan2(angles.sin().mean(0), angles.cos().mean(0))
+        return self.wrapped(direction.where(self.circular, theta.mean(0)))
+
+    def unrolled(self, theta: Tensor) -> Tensor:
+        """Draws ``(n, d)`` with each circle cut open where that spreads them least, as for a table or a plot.
+
+        Their :meth:`mean` keeps its value, so some may lie beyond a bound.
+        """
+        if not self.periodic:
+            return theta
+        middle = self.mean(theta)
+        for column in self.periodic:
+            period = float(self.upper[column] - self.lower[column])
+            turns = ((theta[:, column] - middle[column]) / period + 0.5) % 1
+            middle[column] += period * _tightest_middle(turns)
+        return self.wrapped(theta, middle)
+
+    def on_one_winding(self, free: Tensor, near: Tensor) -> Tensor:
+        """Other coordinates of the same θ as ``free``, as close as possible to those of ``near``."""
+        return free - _TURN * ((free - near) / _TURN).round() * self._winds(free) if self.periodic else free
 
     def round_inside(self, theta: Tensor, dtype: torch.dtype) -> Tensor:
         """Cast θ to ``dtype`` without letting the rounding put a continuous value on or past a bound."""
@@ -164,6 +233,17 @@ class Support:
         margin = torch.finfo(dtype).tiny
         inside = theta.to(dtype).clamp(lower.nextafter(upper) + margin, upper.nextafter(lower) - margin)
         return inside if self.plain else inside.where(self.continuous, theta.to(dtype))
+
+    def _winds(self, like: Tensor) -> Tensor:
+        """Marks the unconstrained coordinates of the periodic parameters."""
+        return self.circular[self.varying].to(like.device)
+
+    def _windings(self, free: Tensor) -> list[Tensor]:
+        """All coordinates that have a share in the points ``free``."""
+        found = [free]
+        for moved in torch.eye(free.shape[-1], dtype=torch.bool)[self._winds(free)]:
+            found += [each.where(~moved, _other_winding(each)) for each in found]
+        return found
 
     def _positions(self, theta: Tensor) -> Tensor:
         positions = theta.clone()
@@ -193,6 +273,28 @@ class Support:
         anchor = torch.where(below, lower, torch.where(above, upper, 0.0))
         reach = torch.where(below & above, upper - lower, torch.where(above, -1.0, 1.0).to(like))
         return below & above, below ^ above, anchor, reach
+
+
+def _log_share(turns: Tensor) -> Tensor:
+    """Of a point's mass, on the winding that lies so many ``turns`` from the middle. The shares sum to 1."""
+    return torch.special.log_ndtr((0.5 - turns.abs()) / _OVERLAP)
+
+
+def _other_winding(free: Tensor) -> Tensor:
+    return free - _TURN * torch.where(free < 0, -1, 1)
+
+
+def _tightest_middle(turns: Tensor) -> float:
+    """From ½: the middle of that turn within which values between 0 and 1 have the least variance."""
+    counts = torch.histc(turns, _CUTS, 0, 1)
+    places = (torch.arange(_CUTS).to(counts) + 0.5) / _CUTS
+    cuts = torch.arange(_CUTS).to(counts) / _CUTS
+    moved = (places - cuts[:, None]) % 1
+    variances = moved.square() @ counts / len(turns) - (moved @ counts / len(turns)).square()
+    # Through an empty stretch all cuts are alike, and that opposite the values is the safest.
+    ties = variances <= variances.min() + 1e-12
+    cut = float(cuts[((moved @ counts / len(turns)) - 0.5).abs().where(ties, torch.inf).argmin()])
+    return cut if cut < 0.5 else cut - 1
 
 
 def support_of(lower: Tensor, upper: Tensor, whole: Tensor | bool = False) -> Support:

@@ -27,6 +27,9 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _SPOILT = re.compile(r"[-+−<>≤≥~≈(=$€£ ]*[.,]?\d[\d.,' ]*[%$€£)*? ]*|#{3,}|#[A-Z/\d]+[!?]")
+_LIMIT = re.compile(
+    r"[<>≤≥]=? ?(?:[-+−]?[.,]?\d[\d.,:]*(?:e[-+]?\d+)? ?%?|l?lo[dq]|uloq|m?dl)", re.IGNORECASE
+)
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
 }
@@ -90,7 +93,14 @@ def kind(cell: Any) -> int:
     digits = unadorned(cell)[0]
     if digits.lower() in _WORDS or any(number.fullmatch(digits) for number in _NUMBER.values()):
         return NUMBER
-    return DURATION if times.is_duration(cell) else SPOILT if _SPOILT.fullmatch(cell) else TEXT
+    if times.is_duration(cell):
+        return DURATION
+    return SPOILT if _SPOILT.fullmatch(cell) or is_limit(cell) else TEXT
+
+
+def is_limit(cell: Any) -> bool:
+    """Whether it only says that a value lay beyond a limit, as ``<0.1`` and ``<LOD`` do."""
+    return isinstance(cell, str) and _LIMIT.fullmatch(cell) is not None
 
 
 def kinds(cells: np.ndarray) -> np.ndarray:

@@ -15,10 +15,20 @@ from mtsinfer.readers import labels, spelling
 from mtsinfer.readers.account import Account, listed, quoted, span
 from mtsinfer.readers.columns import CellError, Column, Conventions, Surroundings, plain_numbers
 from mtsinfer.readers.spelling import MISSING, NUMBER, SPOILT, TEXT
+from mtsinfer.running.blanks import marked
 from mtsinfer.running.categories import Categories
 
 MOST_BYTES = 50 * 10**6
 MOST_VALUES = 5 * 10**6
+_GAP_REMEDY = (
+    'Fill it in, or give missing="ignore" if it was not observed. If it is a result, such as a timeout, give '
+    'missing="outcome", and have the simulator return NaN for the same'
+)
+_OR_RESULT = ', or missing="outcome" if it is a result such as a timeout'
+_LIMIT_REMEDY = (
+    'If it lies beyond what can be measured, give missing="outcome", and have the simulator return NaN for '
+    "the same. "
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +39,7 @@ class Table:
     rows, columns: where each row and column stands in the source, counted from 1.
     names, row_names: None where the source has none.
     shape: that of the source, if it has more than two axes.
-    spacers: those of ``rows`` that are empty, and may be layout. They count only with ``missing="ignore"``.
+    spacers: those of ``rows`` that are empty, and may be layout. They count only with ``missing=``.
     nouns: what the source calls the rows and the columns, which transposing swaps.
     cut_from: the whole table, if this is a part. A column is read once, there, whatever part asks for it.
     chosen: whether the columns were asked for, so that none is left out.
@@ -158,13 +168,14 @@ class Table:
         """The cells as float64, or an error that names the first one that is no finite number.
 
         Args:
-            missing: ``"ignore"`` gives NaN for a cell that was not observed.
+            missing: ``"ignore"`` gives NaN for a cell that was not observed. ``"outcome"`` gives a
+                blank for it, and for one such as ``<0.1``.
             gaps: the remedy for a missing value, where ``missing="ignore"`` would be none.
         """
-        if not (missing is None or (isinstance(missing, str) and missing == "ignore")):
-            raise InputError(f'missing must be None or "ignore", not {missing!r}.')
+        if not (missing is None or (isinstance(missing, str) and missing in ("ignore", "outcome"))):
+            raise InputError(f'missing must be None, "ignore" or "outcome", not {missing!r}.')
         table = self if missing else self.without_spacers(may_be_steps=gaps is None)
-        values = table.floats()
+        values = table.floats(limits=missing == "outcome")
         for row, column in np.argwhere(np.isinf(values) if missing else ~np.isfinite(values))[:1]:
             cell, place = table.cells[row, column], table.place(row, column)
             if np.isinf(values[row, column]):
@@ -172,9 +183,13 @@ class Table:
             what = (
                 "NaN, not a finite number" if not isinstance(cell, str) else repr(cell) if cell else "empty"
             )
-            remedy = gaps or 'Fill it in, or give missing="ignore" if it was not observed'
+            remedy = gaps or _GAP_REMEDY
             raise InputError(f"{place}: the value is missing ({what}). {remedy}.")
         unseen = np.isnan(values)
+        if missing == "outcome":
+            self._note_outcomes(unseen)
+            self.account.warn(self.source)
+            return marked(values)
         if unseen.all():
             raise InputError(f"{self.source} has no observed value: every cell is missing. Check the data.")
         if unseen.any():
@@ -186,12 +201,15 @@ class Table:
     def without_spacers(self, may_be_steps: bool = True) -> Self:
         if not (empty := set(self.spacers).intersection(self.rows if self.spacers else ())):
             return self
-        advice = '. If that marks a missing step, give missing="ignore"' if may_be_steps else ""
+        advice = '. If that marks a missing step, give missing="ignore"' + _OR_RESULT if may_be_steps else ""
         self.account.skip(empty, f"empty{advice}", doubt=True)
         return self.without_rows(np.isin(self.rows, self.spacers))
 
-    def floats(self) -> np.ndarray:
-        """The cells as float64, with NaN for those that are missing, or an error for one that is neither."""
+    def floats(self, limits: bool = False) -> np.ndarray:
+        """The cells as float64, with NaN for those that are missing, or an error for one that is neither.
+
+        With ``limits``, a cell such as ``<0.1`` counts as missing.
+        """
         if self.cells.size == 0:
             raise InputError(f"{self.source} is empty: it holds no numbers. Give at least one observation.")
         if self.cells.dtype.kind == "c":
@@ -202,7 +220,7 @@ class Table:
         elif not self.categories.stated and whole._plain is not None:
             values = whole._plain[self._own_cells]
         else:
-            values = np.stack([self._values(index) for index in range(self.cells.shape[1])], 1)
+            values = np.stack([self._values(index, limits) for index in range(self.cells.shape[1])], 1)
         self._sum_up()
         return values
 
@@ -263,7 +281,7 @@ class Table:
         wide = self.cells.shape[1] > len(self.cells) and (self.kinds == NUMBER).all()
         return plain_numbers(self.cells, self.conventions) if wide else None
 
-    def _values(self, index: int) -> np.ndarray:
+    def _values(self, index: int, limits: bool) -> np.ndarray:
         column = self.column(index)
         try:
             if listed_as := labels.list_of(column, self.categories):
@@ -271,8 +289,11 @@ class Table:
                 return labels.numbered(column, self._own_rows, listed_as, self.categories)
             values = column.values[self._own_rows]
             found = column.kinds[self._own_rows]
-            for at in np.flatnonzero(np.isnan(values) & (found > MISSING))[:1]:
+            for at in np.flatnonzero(np.isnan(values) & (found > MISSING)):
                 row = self._own_rows[at]
+                is_limit = spelling.is_limit(column.cells[row])
+                if is_limit and limits:
+                    continue
                 fault = (
                     "is not a number"
                     if found[at] in (TEXT, SPOILT)
@@ -280,8 +301,8 @@ class Table:
                 )
                 raise CellError(
                     row,
-                    f"{str(column.cells[row])[:60]!r} {fault}. Correct it, write NA if it is missing, "
-                    "or name the columns to read with columns=.",
+                    f"{str(column.cells[row])[:60]!r} {fault}. {_LIMIT_REMEDY * is_limit}"
+                    "Correct it, write NA if it is missing, or name the columns to read with columns=.",
                 )
         except CellError as error:
             row = self.whole.rows[error.args[0]]
@@ -291,6 +312,24 @@ class Table:
         for remark, doubt in column.remarks:
             self.account.note(f"{self.label(index)} {remark}.", doubt)
         return values
+
+    def _note_outcomes(self, blank: np.ndarray) -> None:
+        if not blank.any():
+            return
+        where = span(self.nouns[0], self._row_numbers[blank.any(1)])
+        self.account.note(f"Taken as outcomes: {blank.sum():,} of {blank.size:,} cells, in {where}.")
+        if loose := set(self.spacers).intersection(self.rows if self.spacers else ()):
+            where = span(self.nouns[0], sorted(loose))
+            self.account.note(f"The empty {where} may be layout. If so, remove them.", doubt=True)
+        for index in range(blank.shape[1]) if self.cells.dtype == object else ():
+            cells = self.cells[blank[:, index], index]
+            forms = {"".join(cell.split()) if spelling.is_limit(cell) else "empty" for cell in cells}
+            if len(forms) > 1:
+                self.account.note(
+                    f"{self.label(index)} has cells that are {listed(sorted(forms))}, and all count as the "
+                    "same outcome. To tell them apart, add a column that says which it was.",
+                    doubt=True,
+                )
 
     def _sum_up(self) -> None:
         whole, used = self.whole, self.account.used

@@ -42,11 +42,13 @@ class Cells:
     step: float
 
     @classmethod
-    def fit(cls, values: Tensor, weights: Tensor, step: float, always: bool = False) -> Self | None:
-        """None where the column has no atom, unless ``always``."""
+    def fit(
+        cls, values: Tensor, weights: Tensor, step: float, always: bool = False, known: float = torch.nan
+    ) -> Self | None:
+        """None where the column has no atom, unless ``always``. The ``known`` value is one, however rare."""
         levels, index = values.unique(return_inverse=True)
         mass = torch.zeros_like(levels).index_add_(0, index, weights)
-        atom = mass > max(_ATOM * float(mass.sum()), _LEAST_REPEATS)
+        atom = (mass > max(_ATOM * float(mass.sum()), _LEAST_REPEATS)) | (levels == known)
         if not (always or atom.any()):
             return None
         atom[0] = atom[-1] = True

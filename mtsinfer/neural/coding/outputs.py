@@ -55,6 +55,7 @@ class OutputCoding:
         observed: Tensor,
         adaptive: bool,
         earlier: Tensor | None = None,
+        stand_ins: Tensor | None = None,
     ) -> tuple[Self, Tensor]:
         """The coding, and which kept columns count in each row of ``observed``, whose gaps are NaN.
 
@@ -63,6 +64,7 @@ class OutputCoding:
             weights: 1 near the posterior, and less elsewhere.
             adaptive: whether to do more than scale the columns.
             earlier: the step before each row, if the rows are steps of a series.
+            stand_ins: for each column, a value that is an atom however rare it is.
         """
         near, seen = nearest(weights), _informative(outputs, ~observed.isnan())
         # A network needs one column, even if that counts in no row.
@@ -70,7 +72,9 @@ class OutputCoding:
         values, observed, seen = outputs[:, kept], observed[:, kept], seen[:, kept]
         design = functional.pad(values[near], (1, 0), value=1.0)
         relations = torch.linalg.lstsq(design, outputs[near], driver="gelsd").solution
-        differenced = adaptive and earlier is None and bool(seen.all())
+        atoms = torch.full_like(values[0], torch.nan) if stand_ins is None else stand_ins[kept]
+        has_blanks = (values == atoms).any(0)
+        differenced = adaptive and earlier is None and bool(seen.all()) and not has_blanks.any()
         differenced = differenced and _noise_accumulates(theta[near], values[near])
         values, observed = _increments(values, differenced), _increments(observed, differenced)
         positive = (values > 0).all(0) & ~(observed <= 0).any(0)
@@ -80,7 +84,7 @@ class OutputCoding:
         steps = [lattice_step(column) for column in values.T]
         ranked = _far_in_heavy_tail(scaling, values[near], observed) & (earlier is None)
         found = [
-            Cells.fit(values[:, index], weights, step, bool(ranked[index]))
+            Cells.fit(values[:, index], weights, step, bool(ranked[index]), float(atoms[index]))
             for index, step in enumerate(steps)
         ]
         cells = {column: each for column, each in enumerate(found) if adaptive and each is not None}

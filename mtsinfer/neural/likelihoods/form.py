@@ -22,6 +22,7 @@ class Form:
         observations: how many independent ones it is made for, or 0 for any number.
         steps: what a series' likelihood needs besides.
         edged: whether a network's components have a width for each side. Those of format 1 have not.
+        stand_ins: those of the data that it was made for, if blanks are outcomes.
     """
 
     parameters: ParameterCoding
@@ -32,6 +33,7 @@ class Form:
     can_fail: bool
     steps: Any = None
     edged: bool = False
+    stand_ins: Tensor | None = None
 
     def conditions(self, runs: Runs) -> Tensor:
         """The scaled θ and context of each run."""
