@@ -18,12 +18,13 @@ from mtsinfer.priors.from_object import object_block
 from mtsinfer.priors.from_scipy import scipy_block
 from mtsinfer.priors.from_torch import states_support, torch_block
 from mtsinfer.priors.listed import choice_block, constant_block
+from mtsinfer.priors.per_group import PerGroup
 from mtsinfer.priors.prior import Prior
 from mtsinfer.priors.support import Support
 from mtsinfer.seeding import seeded
 
 # A function of other parameters is tried on this many draws of them.
-_EXAMPLES = 2003
+EXAMPLES = 2003
 
 
 def as_prior(prior: Any, names: Sequence[str] | None = None, constraint: Any = None) -> Prior:
@@ -41,14 +42,10 @@ def as_prior(prior: Any, names: Sequence[str] | None = None, constraint: Any = N
         stated = _named_blocks(prior)
         keys = [list(stated)[place] for place in _order(list(stated), names)]
         blocks = [stated[key] for key in keys]
-        own = [
-            key if block.dim == 1 else f"{key}_{index + 1}"
-            for key, block in zip(keys, blocks, strict=True)
-            for index in range(block.dim)
-        ]
+        own = [name for key in keys for name in element_names(key, stated[key].dim)]
     else:
         parts = prior if isinstance(prior, list | tuple) else [prior]
-        blocks = [_block(part, "The prior") for part in parts]
+        blocks = [plain_block(part, "The prior") for part in parts]
         own = list(blocks[0].names) if len(blocks) == 1 else []
     dim = sum(block.dim for block in blocks)
     if dim == 0:
@@ -71,13 +68,23 @@ def as_prior(prior: Any, names: Sequence[str] | None = None, constraint: Any = N
 
 def extended(prior: Prior, sources: Sequence[Any], name: str, labels: Sequence[str]) -> Prior:
     """``prior``, and then further parameters that are named by ``name`` and their ``labels`` or numbers."""
-    blocks = [_block(source, f"The prior of {name!r}") for source in sources]
+    blocks = [plain_block(source, f"The prior of {name!r}") for source in sources]
     count = sum(block.dim for block in blocks)
     labels = labels if len(labels) == count else [str(index + 1) for index in range(count)]
     names = [name] if count == 1 else [f"{name}_{label}" for label in labels]
     if clash := set(names) & set(prior.names):
         raise InputError(f"The name {min(clash)!r} is needed for a parameter that is added. Rename yours.")
     return Prior([prior.as_block(), *blocks], [*prior.names, *names])
+
+
+def element_names(key: str, dim: int) -> list[str]:
+    return [key] if dim == 1 else [f"{key}_{index + 1}" for index in range(dim)]
+
+
+def is_function(source: Any) -> bool:
+    """Whether an entry is a function of other parameters."""
+    draws = hasattr(source, "sample") or hasattr(source, "rvs")
+    return callable(source) and not isinstance(source, type) and not draws
 
 
 def _order(own: list[str], names: list[str]) -> list[int]:
@@ -92,9 +99,9 @@ def _named_blocks(prior: Mapping[Any, Any]) -> dict[str, Block]:
         label = f"The prior of {key!r}"
         if str(key) in blocks:
             raise InputError(f"The prior's names repeat: {key}. Rename one.")
-        draws = hasattr(source, "sample") or hasattr(source, "rvs")
-        is_function = callable(source) and not isinstance(source, type) and not draws
-        blocks[str(key)] = _function_block(source, blocks, label) if is_function else _block(source, label)
+        blocks[str(key)] = (
+            _function_block(source, blocks, label) if is_function(source) else plain_block(source, label)
+        )
     return blocks
 
 
@@ -108,11 +115,16 @@ def _function_block(function: Any, earlier: Mapping[str, Block], label: str) -> 
     known: dict[str, Tensor] = {}
     with seeded(0, "examples"):
         for key, block in earlier.items():
-            known[key] = block.sample(_EXAMPLES, *(known[each] for each in block.parents)).squeeze(-1)
+            known[key] = block.sample(EXAMPLES, *(known[each] for each in block.parents)).squeeze(-1)
         return dependent_block(function, parents, [known[each] for each in parents], label)
 
 
-def _block(source: Any, label: str) -> Block:
+def plain_block(source: Any, label: str) -> Block:
+    if isinstance(source, PerGroup):
+        raise InputError(
+            f"{label} is per_group, which needs to know whose each row of the data is. Give the prior as a "
+            'dict to fit_posterior, and name the column of the groups, as in by="patient".'
+        )
     if isinstance(source, td.Distribution) and states_support(source):
         return torch_block(source, label)
     if isinstance(getattr(source, "support", None), Support):

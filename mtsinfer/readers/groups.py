@@ -24,7 +24,19 @@ def split_by(
     Args:
         names: those of the outputs and the conditions, as far as they are known.
     """
-    reading = reading or Reading()
+    table, rows = rows_by(source, by, names, reading or Reading())
+    return {
+        label: dataclasses.replace(table.at_rows(np.array(own)), account=table.account.part())
+        for label, own in rows.items()
+    }
+
+
+def rows_by(
+    source: Any, by: str, names: Sequence[str], reading: Reading
+) -> tuple[Table, dict[str, list[int]]]:
+    """The table without the column ``by``, and the positions of each group's rows in it."""
+    if not isinstance(by, str):
+        raise InputError(f'by={by!r} is no name of a column. Give one, as in by="patient".')
     table = as_table(source, names, reading, by=by).without_spacers(may_be_steps=False)
     if table.names is None or (position := table.find(by)) is None:
         raise InputError(
@@ -45,10 +57,7 @@ def split_by(
     others = chosen(table.without_columns([table.columns[position]]), reading.picked)
     doubt_unit([others.with_all_columns()], reading)
     account.warn(table.source)
-    return {
-        label: dataclasses.replace(others.at_rows(np.array(own)), account=account.part())
-        for label, own in rows.items()
-    }
+    return others, rows
 
 
 def _label(cell: Any) -> str:
