@@ -35,7 +35,7 @@ def split_levels(prior: Mapping[Any, Any], constraint: Any = None) -> tuple[dict
             )
     if callable(constraint) and (taken := named_arguments(constraint, own)[0]):
         raise InputError(
-            f"The constraint takes {taken[0]!r}, of which each group has its own, and it can only bind shared "
+            f"The constraint takes {taken[0]!r}, of which each group has its own, and it binds only shared "
             f"parameters. Give {taken[0]!r} a distribution that keeps within its limits."
         )
     return shared, own
@@ -49,7 +49,7 @@ def columns_in(prior: Mapping[Any, Any]) -> dict[str, str]:
 
 
 class Hierarchy:
-    """The methods take rows: ``shared`` ``(n, D)``, ``own`` ``(n, q)`` and a group's ``constants`` ``(n, c)``.
+    """Its methods take rows of ``shared`` ``(n, D)``, ``own`` ``(n, q)`` and ``constants`` ``(n, c)``.
 
     Args:
         entries: what the ``per_group`` entries hold, by their keys.
