@@ -1,13 +1,14 @@
 """Everything that one round of the neural method hands to the next, and its stored form."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from mtsinfer.errors import InputError
+from mtsinfer.events import Events
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.mixture import Mixture
 from mtsinfer.priors import Prior
@@ -25,24 +26,32 @@ _PLAIN_FIELDS = ("from_prior", "trained_on", "noise_warning", "inherited", "rest
 class Runs:
     """Parameters ``(n, d)``, outputs ``(n, k)`` and perhaps a context ``(n, c)``, all in float64.
 
-    A failed run's outputs are all NaN.
+    A failed run's outputs are all NaN. Where runs are logs, the only output is the number of ``events``.
     """
 
     theta: Tensor
     outputs: Tensor
     context: Tensor | None = None
+    events: Events | None = None
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def __getitem__(self, rows: Any) -> "Runs":
-        return Runs(
-            self.theta[rows], self.outputs[rows], None if self.context is None else self.context[rows]
-        )
+        context = None if self.context is None else self.context[rows]
+        events = None if self.events is None else self.events[rows]
+        return Runs(self.theta[rows], self.outputs[rows], context, events)
+
+    @property
+    def width(self) -> int:
+        """How many values a run has, or has on average."""
+        if self.events is None:
+            return self.outputs.shape[1]
+        return 1 + int(self.events.counts.sum()) * self.events.width // max(len(self), 1)
 
     def at(self, theta: Tensor) -> "Runs":
         """The same outputs, as if other parameters had given them."""
-        return Runs(theta, self.outputs, self.context)
+        return replace(self, theta=theta)
 
     @property
     def succeeded(self) -> Tensor:
@@ -121,8 +130,9 @@ class NeuralState:
         context = (
             None if old.context is None or new.context is None else torch.cat([old.context, new.context])
         )
+        events = None if old.events is None or new.events is None else old.events.followed_by(new.events)
         self.runs = (
-            Runs(torch.cat([old.theta, new.theta]), torch.cat([old.outputs, outputs]), context)
+            Runs(torch.cat([old.theta, new.theta]), torch.cat([old.outputs, outputs]), context, events)
             if old
             else new
         )
@@ -155,6 +165,10 @@ class NeuralState:
         for name, module in (("posterior", self.posterior), ("widened", self.tempered)):
             tensors |= prefixed(name, module.state_dict() if module is not None else {})
         fields = {name: getattr(self, name) for name in (*_PLAIN_FIELDS, "failures", "steps")}
+        if self.runs.events is not None:
+            logs, names = self.runs.events.pack("events")
+            tensors |= logs
+            fields |= names
         return tensors, {**fields, "flow": None if self.posterior is None else self.posterior.layout}
 
     @classmethod
@@ -162,7 +176,7 @@ class NeuralState:
         tensors, fields = stored.tensors, stored.fields
         tempered, weights = under("widened", tensors), under("weights", tensors)
         return cls(
-            runs=Runs(tensors["theta"], tensors["outputs"], tensors.get("context")),
+            runs=Runs(tensors["theta"], tensors["outputs"], tensors.get("context"), Events.unpack(stored, "events")),
             quantiles=tensors["quantiles"],
             failures=Counter(fields["failures"]),
             # Version 1 knew only the column-wise likelihood.

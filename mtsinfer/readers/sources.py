@@ -18,7 +18,7 @@ from mtsinfer.readers.plain import from_frame, from_plain
 from mtsinfer.readers.sheet import SAMPLE
 from mtsinfer.readers.table import Table, from_array
 from mtsinfer.readers.totals import without_totals
-from mtsinfer.running.calling import without_tensors
+from mtsinfer.running.calling import as_frame, without_tensors
 from mtsinfer.running.categories import Categories
 
 
@@ -102,6 +102,8 @@ def doubt_unit(tables: Sequence[Table], reading: Reading) -> None:
 
 
 def _in_memory(given: Any, source: str, wanted: Sequence[str]) -> Table:
+    if isinstance(given, list) and given and hasattr(given[0], "_fields"):
+        given = as_frame(given)
     if isinstance(given, pd.Series | pd.DataFrame):
         return from_frame(pd.DataFrame(given), source, wanted=wanted)
     if given is None:

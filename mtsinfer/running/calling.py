@@ -61,6 +61,17 @@ def as_array(value: Any, source: str, may_be_complex: bool = False) -> np.ndarra
         ) from None
 
 
+def as_frame(value: Any) -> Any:
+    """A list of records, which are named tuples or dicts, as a DataFrame. Anything else stays as it is."""
+    first = value[0] if isinstance(value, list) and value else None
+    fields = first.values() if isinstance(first, Mapping) else first if hasattr(first, "_fields") else None
+    if fields is None or any(np.ndim(without_tensors(field)) for field in fields):
+        return value
+    import pandas as pd
+
+    return pd.DataFrame(value)
+
+
 def describe(error: BaseException) -> str:
     """An exception, with the last line of the user's code that it passed through."""
     text = f"{type(error).__name__}: {error}"[:2000]

@@ -25,11 +25,13 @@ class Categories:
         found: from the data, in alphabetical order. All other labels share the next number, which leaves
             the likelihood of the observed ones as it is.
         returned: the labels that runs have had, under the names of ``stated`` and ``found``.
+        observed: the names of the data's columns. The labels of any other output need no numbers.
     """
 
     stated: dict[str, list[str]] = field(default_factory=dict)
     found: dict[str, list[str]] = field(default_factory=dict)
     returned: dict[str, set[str]] = field(default_factory=dict)
+    observed: Sequence[str] = ()
 
     @classmethod
     def of(cls, simulator: Any) -> Self:
@@ -57,7 +59,7 @@ class Categories:
 
     def copy(self) -> "Categories":
         """One that can find further lists. What runs have returned stays shared."""
-        return Categories(self.stated, dict(self.found), self.returned)
+        return Categories(self.stated, dict(self.found), self.returned, self.observed)
 
     def require_none_new(self, earlier: "Categories", source: str) -> None:
         """Refuse labels whose numbers nobody else knows."""
@@ -73,6 +75,12 @@ class Categories:
             if lists and (places := Names(list(lists)).find(name)):
                 return list(lists)[places[0]]
         return None
+
+    def unobserved(self, names: Sequence[str]) -> set[str]:
+        """Those of a run's columns that the data lack and no list numbers, if the data have any of them."""
+        header = Names(self.observed)
+        lacking = {name for name in names if not header.find(name)}
+        return {name for name in lacking if not self.named(name)} if len(lacking) < len(names) else set()
 
     def holding(self, labels: Collection[str]) -> str | None:
         """The list for a column whose name matches none: the one that has all its labels."""

@@ -9,17 +9,22 @@ from typing import Any
 import numpy as np
 
 from mtsinfer.errors import InputError
+from mtsinfer.events import MOST_EVENTS
 from mtsinfer.running.calling import describe
 from mtsinfer.running.summary import Summary
 
 # A run's status is 0 for success, or one more than the index of its cause.
-CAUSES = ("nan", "infinity", "exception", "timeout")
-NAN, _INFINITY, EXCEPTION, _TIMEOUT = range(1, 5)
+CAUSES = ("nan", "infinity", "exception", "timeout", "length")
+NAN, _INFINITY, EXCEPTION, _TIMEOUT, _LENGTH = range(1, 6)
 OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # An exception's message may hold a whole array.
 _LONGEST_MESSAGE = 300
 
 Outcome = np.ndarray | BaseException
+
+
+class TooLongError(Exception):
+    """Stands for a run with more events than a log may have."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,8 @@ class Inputs:
 class Chunk:
     """Attributes:
     theta: ``(m, d)``.
-    outputs: ``(m, k)``, with NaN in the rows of failed runs; k = 0 where all failed.
+    outputs: ``(m, k)``, with NaN in the rows of failed runs; k = 0 where all failed. Where the runs differ
+        in length, all their values in one vector.
     status: ``(m,)``, see ``CAUSES``.
     error: what went wrong in the first failed run.
     form: the kind of argument that the simulator accepted.
@@ -55,6 +61,7 @@ class Chunk:
     output_names: the names that the simulator returned.
     used_seed: whether the runs drew from a stream that was seeded for them.
     raised: the exception of each run that raised one, in the order of the rows.
+    lengths: ``(m, 2)`` where the runs differ in length: their rows, and their columns or 0 for a vector.
     marks: see :meth:`Streams.marks`. They are not stored.
     echo: see :mod:`mtsinfer.running.copies`. It is not stored.
     """
@@ -69,12 +76,21 @@ class Chunk:
     output_names: tuple[str, ...] | None = None
     used_seed: bool = False
     raised: list[str] = field(default_factory=list)
+    lengths: np.ndarray | None = None
     marks: list[str] = field(default_factory=list)
     echo: Any = None
 
     @property
     def any_success(self) -> bool:
         return bool((self.status == 0).any())
+
+    def each(self) -> list[np.ndarray | None]:
+        """Each run's output as a vector or a table, and None for one that failed."""
+        if self.lengths is None:
+            return separate(self.outputs, self.status == 0, self.run_shapes[0] if self.run_shapes else None)
+        sizes = self.lengths[:, 0] * self.lengths[:, 1].clip(min=1)
+        parts = zip(np.split(self.outputs, sizes.cumsum()[:-1]), self.lengths[:, 1], self.status, strict=True)
+        return [None if code else run.reshape(-1, width) if width else run for run, width, code in parts]
 
     def rows(self, start: int, stop: int) -> "Chunk":
         """Some of the runs. What describes the chunk as a whole stays as it is."""
@@ -108,9 +124,23 @@ def joined(chunks: Sequence[Chunk]) -> Chunk:
     )
 
 
-def build_chunk(inputs: Inputs, outcomes: Any, summary: Callable[..., Any] | None, form: str) -> Chunk:
-    """Judge and summarize ``outcomes``: one array of all runs, or an array or an exception for each."""
+def separate(outputs: np.ndarray, succeeded: np.ndarray, shape: Sequence[int] | None) -> list[Any]:
+    """Runs of one ``shape`` as vectors or tables, from their flat rows. None stands for one that failed."""
+    form = (shape[0], -1) if shape is not None and len(shape) > 1 else (-1,)
+    return [run.reshape(form) if ok else None for run, ok in zip(outputs, succeeded, strict=True)]
+
+
+def build_chunk(
+    inputs: Inputs, outcomes: Any, summary: Callable[..., Any] | None, form: str, logs: bool = False
+) -> Chunk:
+    """Judge and summarize ``outcomes``: one array of all runs, or an array or an exception for each.
+
+    ``logs`` says whether the runs may differ in length.
+    """
     theta = inputs.theta
+    uneven = logs and summary is None and _are_uneven(outcomes)
+    if uneven:
+        outcomes = list(map(_within_limit, outcomes))
     status = _statuses(outcomes)
     kept = np.flatnonzero(status == 0)
     if isinstance(outcomes, np.ndarray):
@@ -124,19 +154,20 @@ def build_chunk(inputs: Inputs, outcomes: Any, summary: Callable[..., Any] | Non
         status[kept] = _statuses(runs)
         errors.update(zip(kept.tolist(), runs, strict=True))
         runs = [run for run, code in zip(runs, status[kept], strict=True) if code == 0]
-    outputs = _table(runs, status)
+    outputs, lengths = _end_to_end(runs, status) if uneven else (_table(runs, status), None)
     failed = np.flatnonzero(status)
     error = _explain(errors.get(failed[0]), status[failed[0]], theta[failed[0]]) if len(failed) else None
     accepted = form if (status == 0).any() else None
     run_shapes = [list(shape) for shape in shapes[:2]]
     raised = [_message(errors[row]) for row in failed.tolist() if status[row] >= EXCEPTION]
-    return Chunk(theta, outputs, status, error, accepted, run_shapes, inputs.context, raised=raised)
+    return Chunk(theta, outputs, status, error, accepted, run_shapes, inputs.context, raised=raised, lengths=lengths)
 
 
 def changing_width(first: int, second: int) -> InputError:
     return InputError(
         f"One run gave {first} outputs and another {second}. Return the same number each time, or reduce "
-        "them to a fixed number with summary=. A simulator of one parameter vector needs batched=False."
+        "them to a fixed number with summary=. A simulator of one parameter vector needs batched=False, and "
+        "a batched one whose runs are logs of any length returns a list of them."
     )
 
 
@@ -158,6 +189,8 @@ def _statuses(outcomes: Any) -> np.ndarray:
 
 
 def _status(outcome: Outcome) -> int:
+    if isinstance(outcome, TooLongError):
+        return _LENGTH
     if isinstance(outcome, BaseException):
         return _TIMEOUT if isinstance(outcome, TimeoutError | subprocess.TimeoutExpired) else EXCEPTION
     return 0 if np.isfinite(outcome).all() else NAN if np.isnan(outcome).any() else _INFINITY
@@ -167,7 +200,33 @@ def _summarized(summary: Summary, runs: Any, same_shape: bool) -> Any:
     whole = attempt(summary, np.asarray(runs)) if same_shape else None
     if isinstance(whole, np.ndarray):
         return whole
+    # How to call the function is found on the first run that it gets, and an empty one may lack an axis.
+    longest = max(runs, key=np.size)
+    if not same_shape:
+        attempt(summary, longest[None])
+    runs = [run if run.size else run.reshape(0, *longest.shape[1:]) for run in runs]
     return [attempt(lambda run: summary(run[None])[0], run) for run in runs]
+
+
+def _are_uneven(outcomes: Any) -> bool:
+    if isinstance(outcomes, np.ndarray):
+        return False
+    sizes = {outcome.size for outcome in outcomes if _status(outcome) == 0}
+    return len(sizes) > 1 or 0 in sizes
+
+
+def _within_limit(outcome: Outcome) -> Outcome:
+    if isinstance(outcome, np.ndarray) and (length := max(outcome.shape, default=1)) > MOST_EVENTS:
+        return TooLongError(f"the run had {length:,} events, and the limit is {MOST_EVENTS:,}")
+    return outcome
+
+
+def _end_to_end(runs: list[np.ndarray], status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ``outputs`` and the ``lengths`` of a chunk."""
+    lengths = np.zeros((len(status), 2), np.int64)
+    for row, run in zip(np.flatnonzero(status == 0), runs, strict=True):
+        lengths[row] = (len(run), run[0].size) if run.ndim > 1 and run.size else (run.size, 0)
+    return np.concatenate([np.empty(0), *(run.reshape(-1) for run in runs)]), lengths
 
 
 def _table(runs: Any, status: np.ndarray) -> np.ndarray:

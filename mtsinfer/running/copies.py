@@ -93,7 +93,7 @@ def log_chance_of_agreeing(calls: list[tuple[int, ...]]) -> float:
 
 
 def _checksums(chunk: Chunk) -> tuple[int, ...]:
-    runs = zip(chunk.outputs, chunk.status, strict=True)
+    runs = zip(chunk.outputs if chunk.lengths is None else chunk.each(), chunk.status, strict=True)
     return tuple(int(status) or zlib.crc32(np.ascontiguousarray(run).data) for run, status in runs)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mtsinfer.errors import InputError
 from mtsinfer.names import places
-from mtsinfer.running.calling import as_array, without_tensors
+from mtsinfer.running.calling import as_array, as_frame, without_tensors
 from mtsinfer.running.categories import Categories
 
 Names = tuple[str, ...] | None
@@ -28,12 +28,13 @@ class OutputReader:
         self, names: Names, declared: Sequence[str], categories: Categories, summarized: bool
     ) -> None:
         self.names = names
-        self.categories = Categories(categories.stated, categories.found)
+        self.categories = Categories(categories.stated, categories.found, {}, categories.observed)
         self._declared = tuple(declared)
         self._summarized = summarized
 
     def run(self, result: Any) -> np.ndarray:
         """The output of a call on one parameter vector."""
+        result = as_frame(result)
         if (parts := _parts(result)) is not None:
             values, names = _joined({name: self._array(part, name)[None] for name, part in parts.items()})
             return self._ordered(values[0], names)
@@ -64,6 +65,8 @@ class OutputReader:
 
     def _array(self, value: Any, name: str | None = None) -> np.ndarray:
         """The numbers in one output of this ``name``, or else in a whole result."""
+        if getattr(value, "ndim", 0) == 2 and _own_names(value) and _has_labels(value):
+            return self._labelled_table(value)
         # A label may look like a number.
         if not self.categories.stated or not _has_text(value):
             try:
@@ -77,6 +80,14 @@ class OutputReader:
             columns = [self.categories.coded(cells[..., place], each) for place, each in enumerate(names)]
             return np.stack(columns, -1)
         return self.categories.coded(cells, name or (names[0] if len(names) == 1 else None))
+
+    def _labelled_table(self, frame: Any) -> np.ndarray:
+        unobserved = self.categories.unobserved(list(frame.columns))
+        table = np.zeros(frame.shape)
+        for place, (name, column) in enumerate(frame.items()):
+            if name not in unobserved or not _has_text(column):
+                table[:, place] = self._array(column.to_numpy(), name)
+        return table
 
     def _ordered(self, values: np.ndarray, names: Names) -> np.ndarray:
         # A run that failed may say so in any form.
@@ -137,6 +148,10 @@ def _own_names(result: Any) -> Names:
     if hasattr(result, "_fields"):
         return tuple(result._fields)
     return _text(getattr(result, "columns" if getattr(result, "ndim", 1) == 2 else "index", None))
+
+
+def _has_labels(frame: Any) -> bool:
+    return any(dtype.kind in "OUT" for dtype in getattr(frame, "dtypes", ()))
 
 
 def _has_text(value: Any) -> bool:

@@ -44,7 +44,8 @@ class Runner:
     """Runs a simulator in seeded chunks, here or on workers, and keeps each finished chunk in ``store``.
 
     ``parameter_names`` and ``context_names`` name the columns of θ and of the context, so that a simulator
-    may take them as arguments of those names. ``naming`` is shared with whoever reads the data.
+    may take them as arguments of those names. ``naming`` is shared with whoever reads the data. With
+    ``logs``, runs that come one by one may differ in length.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Runner:
         parameter_names: Sequence[str] | None = None,
         context_names: Sequence[str] | None = None,
         naming: Naming | None = None,
+        logs: bool = False,
     ) -> None:
         if not callable(simulator) or isinstance(simulator, type):
             raise InputError(f"The simulator must be a function or a module's instance, not {simulator!r}.")
@@ -77,8 +79,9 @@ class Runner:
             batched,
             summary,
             declared=tuple(self._naming.outputs),
-            categories=Categories(dict(categories.stated), dict(categories.found)),
+            categories=Categories(dict(categories.stated), dict(categories.found), {}, categories.observed),
             wants_examples=summary is not None and naming is not None,
+            logs=logs,
         )
         self._opener = open_executor(workers, executor)
         self._executor: Executor | None = None
@@ -241,9 +244,11 @@ class Runner:
         if names and chunk.output_names not in (None, names):
             raise changing_names(names, chunk.output_names or ())
         if chunk.any_success:
-            if self._width not in (0, chunk.outputs.shape[1]):
-                raise changing_width(self._width, chunk.outputs.shape[1])
-            self._width = chunk.outputs.shape[1]
+            width = chunk.outputs.shape[1] if chunk.lengths is None else 1
+            may_differ = self._task.logs and not self._task.summary and not getattr(chunk, "stacked", False)
+            if self._width not in (0, width) and not may_differ:
+                raise changing_width(self._width, width)
+            self._width = width
             self._run_size = self._run_size or max([self._width, *map(math.prod, chunk.run_shapes)])
         form = self._task.form or (chunk.form if settles_form else None)
         self._task = dataclasses.replace(self._task, form=form, output_names=names)

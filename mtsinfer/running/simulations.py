@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from mtsinfer.errors import InputError
-from mtsinfer.running.chunks import CAUSES, Chunk, Inputs
+from mtsinfer.events import Events
+from mtsinfer.running.chunks import CAUSES, Chunk, Inputs, separate
 from mtsinfer.running.outputs import Names
 
 
@@ -17,12 +18,15 @@ class Simulations:
     """Attributes:
     theta: ``(n, d)`` float64, as the simulator saw it.
     outputs: ``(n, k)`` float64. A failed run is a row of NaN; k = 0 while no run has succeeded.
-    failures: the number of failed runs by cause: nan, infinity, exception or timeout.
+    failures: the number of failed runs by cause: nan, infinity, exception, timeout or length.
     first_error: what went wrong in the first failed run.
     run_shape: the shape of one run's output before the summary, where all share one.
     context: ``(n, c)`` float64, or None.
     output_names: the names that the simulator returned for the last axis of a run, before the summary.
     noise_warning: from a probe, why the simulator's noise is in doubt.
+    uneven: each run's output where they differ in length, or None for a failed one. ``outputs`` then has a
+        number for each that tells runs apart.
+    events: the runs once they have been read as logs, by :func:`mtsinfer.running.logs.as_logs`.
     """
 
     theta: Tensor
@@ -33,6 +37,15 @@ class Simulations:
     context: Tensor | None = None
     output_names: Names = None
     noise_warning: str | None = None
+    uneven: list[np.ndarray | None] | None = None
+    events: Events | None = None
+
+    def each(self) -> list[np.ndarray | None]:
+        """Each run's output as a vector or a table, and None for one that failed."""
+        if self.uneven is not None:
+            return self.uneven
+        outputs = self.outputs.numpy()
+        return separate(outputs, np.isfinite(outputs).any(1), self.run_shape)
 
     def require_success(self) -> None:
         """Raise if every run failed."""
@@ -57,6 +70,7 @@ class Collection:
         self._inputs = inputs.copy()
         self._status = np.zeros(len(inputs), np.uint8)
         self._outputs = np.empty((len(inputs), 0))
+        self._uneven: list[np.ndarray | None] | None = None
 
     def add(self, start: int, chunk: Chunk) -> None:
         """Take the chunk's rows. A stored chunk's θ and context replace those that were asked for."""
@@ -65,13 +79,19 @@ class Collection:
         self._inputs.theta[rows], self._status[rows] = chunk.theta[:count], chunk.status[:count]
         if self._inputs.context is not None and chunk.context is not None:
             self._inputs.context[rows] = chunk.context[:count]
-        if chunk.any_success:
+        if chunk.any_success and self._uneven is None and not self._has_room_for(chunk):
+            self._uneven = self._separated()
+        if self._uneven is not None:
+            self._uneven[rows] = chunk.each()[:count]
+        elif chunk.any_success:
             self._widen(chunk.outputs.shape[1])
             self._outputs[rows] = chunk.outputs[:count]
         self.chunks[start] = dataclasses.replace(chunk, outputs=np.empty((len(chunk.theta), 0)))
 
     def simulations(self, width: int, names: Names, count: int | None = None) -> Simulations:
         """The first ``count`` runs, or all."""
+        if self._uneven is not None:
+            self._outputs = np.array([[0.0 if run is None else run.size + run.sum()] for run in self._uneven])
         self._widen(width)
         self._outputs[self._status != 0] = np.nan
         chunks, inputs = [self.chunks[start] for start in sorted(self.chunks)], self._inputs[:count]
@@ -85,7 +105,20 @@ class Collection:
             run_shape=shapes.pop() if len(shapes) == 1 else None,
             context=None if inputs.context is None else torch.from_numpy(inputs.context),
             output_names=names,
+            uneven=self._uneven and self._uneven[:count],
         )
+
+    def _has_room_for(self, chunk: Chunk) -> bool:
+        return chunk.lengths is None and self._outputs.shape[1] in (0, chunk.outputs.shape[1])
+
+    def _separated(self) -> list[np.ndarray | None]:
+        """The runs so far, which happened to have one length."""
+        runs: list[np.ndarray | None] = [None] * len(self._status)
+        for start, chunk in self.chunks.items():
+            rows = slice(start, start + len(chunk.theta))
+            if chunk.any_success:
+                runs[rows] = separate(self._outputs[rows], self._status[rows] == 0, chunk.run_shapes[0])
+        return runs
 
     def _widen(self, width: int) -> None:
         if not self._outputs.shape[1]:

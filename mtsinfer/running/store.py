@@ -13,10 +13,10 @@ from mtsinfer import storage
 from mtsinfer.running.chunks import Chunk
 
 KIND = "simulations"
-# Version 2 added `context`, `output_names` and `used_seed`, and version 3 `raised`.
-VERSION = 3
+# Version 2 added `context`, `output_names` and `used_seed`, version 3 `raised`, and version 4 `lengths`.
+VERSION = 4
 PROBE = "probe"
-_ARRAYS = ("theta", "outputs", "status", "context")
+_ARRAYS = ("theta", "outputs", "status", "context", "lengths")
 _FIELDS = ("error", "form", "run_shapes", "output_names", "used_seed", "raised")
 
 

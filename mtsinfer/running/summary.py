@@ -86,7 +86,7 @@ class Summary:
     def __call__(self, runs: np.ndarray) -> np.ndarray:
         """``(m, ...)`` → ``(m, k)``."""
         runs = runs.reshape(len(runs), 1) if runs.ndim == 1 else runs
-        form = self._form or self._settle(runs[np.abs(runs).reshape(len(runs), -1).sum(1).argmax()])
+        form = self._form or self._settle(runs[np.abs(runs).sum(tuple(range(1, runs.ndim))).argmax()])
         if self._takes_batches:
             # A batch of one would lose its first axis to a squeeze().
             batch = runs if len(runs) > 1 else np.concatenate([runs, runs])

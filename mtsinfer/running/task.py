@@ -31,10 +31,12 @@ class FreshChunk(Chunk):
     Attributes:
         labels: those that the runs returned, by their column.
         examples: a few runs before the summary, if the task asked for them.
+        stacked: whether the runs came as one array, so that they are not meant to differ in length.
     """
 
     labels: dict[str, set[str]] = field(default_factory=dict)
     examples: list[np.ndarray] = field(default_factory=list)
+    stacked: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Task:
         output_names: the names that earlier runs returned.
         declared: the names that the outputs are known to have, in their order.
         wants_examples: whether a chunk brings some runs as they were before the summary.
+        logs: whether the runs may differ in length.
     """
 
     simulator: Callable[..., Any]
@@ -59,6 +62,7 @@ class Task:
     declared: tuple[str, ...] = ()
     categories: Categories = field(default_factory=Categories)
     wants_examples: bool = False
+    logs: bool = False
 
     def __call__(self, work: Work) -> Chunk:
         inputs, seed = work
@@ -74,7 +78,8 @@ class Task:
 
     def chunk(self, inputs: Inputs, outcomes: Any, form: str, reader: OutputReader) -> Chunk:
         summary = self.summary and Named(self.summary, reader.names or self.declared, reader.categories)
-        chunk = FreshChunk(**vars(build_chunk(inputs, outcomes, summary, form)))
+        chunk = FreshChunk(**vars(build_chunk(inputs, outcomes, summary, form, self.logs)))
+        chunk.stacked = isinstance(outcomes, np.ndarray)
         if chunk.any_success:
             chunk.output_names = reader.names
             chunk.labels = reader.categories.returned

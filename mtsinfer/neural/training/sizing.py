@@ -20,7 +20,7 @@ _LEAST_RUNS = 50
 def shrink(trainee: Trainee, near: Runs, central: Tensor) -> None:
     """Judge by the held-out runs ``near`` the posterior, whose nearer half is ``central``."""
     network: Likelihood = trainee.network
-    most = _VALUES // near.outputs.shape[1] + _LEAST_RUNS
+    most = _VALUES // near.width + _LEAST_RUNS
     # A series' regression has seen only a sample of the steps, so its layers always stay.
     if network.rows_per_run == 1 and len(near) > 1:
         regression = copy.deepcopy(network)
