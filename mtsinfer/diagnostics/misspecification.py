@@ -11,8 +11,9 @@ from mtsinfer.diagnostics.dependence import series_statistics
 from mtsinfer.diagnostics.tails import upper_tail
 from mtsinfer.diagnostics.verdicts import Check
 
-_NAME, _MEASURE = "misspecification", "predictive tail probability"
-_LEVEL = 0.02
+NAME = "misspecification"
+MEASURE = "predictive tail probability"
+LEVEL = 0.02
 _LEAST_DRAWS, _LEAST_FOR_DISTRIBUTION = 8, 5
 
 # Dependence on the context is tested for this many of its columns.
@@ -37,7 +38,7 @@ def check_outputs(
     """
     if len(predictive) < _LEAST_DRAWS:
         return Check(
-            _NAME, _MEASURE, None, "skipped", "Too few runs succeeded near the posterior to compare with."
+            NAME, MEASURE, None, "skipped", "Too few runs succeeded near the posterior to compare with."
         )
     observed, draws, names = data.values.double().numpy(), predictive.double().numpy(), data.names
     kinds = []
@@ -59,16 +60,16 @@ def check_outputs(
         kinds.append(list(_dependence(observed, draws, names, conditions, labels)))
     tests = sorted((chance * len(kind) * len(kinds), about) for kind in kinds for chance, about in kind)
     value = min(1.0, tests[0][0])
-    if value >= _LEVEL:
+    if value >= LEVEL:
         return Check(
-            _NAME, _MEASURE, value, "pass", "The simulator can produce outputs like the observed ones."
+            NAME, MEASURE, value, "pass", "The simulator can produce outputs like the observed ones."
         )
-    misfits = list(dict.fromkeys(name for chance, about in tests if chance < _LEVEL for name in about))
+    misfits = list(dict.fromkeys(name for chance, about in tests if chance < LEVEL for name in about))
     listed = ", ".join(misfits[:8]) + (f" and {len(misfits) - 8} more" if len(misfits) > 8 else "")
     advice = (
         f"The simulator does not reproduce {listed}: check the data's units, the model and the prior's range."
     )
-    return Check(_NAME, _MEASURE, value, "fail", advice)
+    return Check(NAME, MEASURE, value, "fail", advice)
 
 
 def _by_column(

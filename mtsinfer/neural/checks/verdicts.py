@@ -1,5 +1,6 @@
 """The checks of a neural fit."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -33,20 +34,31 @@ _MOST_FROM_PRIOR = 20_000
 _EVEN_SHARE = 0.4
 _LEAST_SHARE = 0.1
 _HEAVY_TAIL = 0.7
+# Every check that asks for more runs ends its advice with a sentence that begins like this.
+_MORE_RUNS = "Raise the budget"
+_MODEL_FIRST = "A model that does not fit can cause this, so see to that first."
+_ROBUST_ADVICE = (
+    "If the model is to stay, a posterior fit on the simulator with robust=True uses what it can reproduce, "
+    "and names the rest."
+)
 
 
 @torch.no_grad()
-def check_round(fit: Round, draws: Weighted, errors: Uncertainty) -> tuple[Runs, list[Check]]:
-    """Predictive runs and the checks of a last round, given any runs added since."""
-    state = fit.state
-    predictive = fit.predictive(draws.free)
-    first = state.runs[: min(state.from_prior, _MOST_FROM_PRIOR)]
+def check_data(fit: Round, predictive: Runs) -> Check:
+    """Whether the model can give the data, judged by the ``predictive`` runs and those from the prior."""
+    first = fit.state.runs[: min(fit.state.from_prior, _MOST_FROM_PRIOR)]
     from_prior = fit.network.measured(first[first.succeeded]).outputs
+    series = fit.network.rows_per_run >= LEAST_STEPS
+    return check_outputs(fit.data, predictive.outputs, predictive.context, from_prior, series)
+
+
+@torch.no_grad()
+def check_round(fit: Round, draws: Weighted, errors: Uncertainty) -> list[Check]:
+    """The checks of a last round's own work, given any runs added since."""
+    state = fit.state
     rows = torch.arange(len(state.runs))
     unseen = rows[draws.near & ((rows >= state.trained_on[-1]) | held_out(len(rows)))][-_MOST_UNSEEN:]
-    series = fit.network.rows_per_run >= LEAST_STEPS
     checks = [
-        check_outputs(fit.data, predictive.outputs, predictive.context, from_prior, series),
         check_likelihood(fit, state.runs[unseen]),
         _check_posterior(draws),
         _check_error(fit, "convergence", "mean", errors.mean, _LARGEST_ERROR),
@@ -59,7 +71,20 @@ def check_round(fit: Round, draws: Weighted, errors: Uncertainty) -> tuple[Runs,
         checks.append(_check_modes(fit, errors))
     if state.noise_warning:
         checks.append(Check("noise", "", None, "fail", state.noise_warning))
-    return predictive, checks
+    return checks
+
+
+def led_by(misfit: Check, checks: list[Check], robust: bool) -> list[Check]:
+    """All checks, with the ``misfit`` first. Where it failed, the remedy is the model and not more runs."""
+    if misfit.ok:
+        return [misfit, *checks]
+    if not robust:
+        misfit = dataclasses.replace(misfit, advice=f"{misfit.advice} {_ROBUST_ADVICE}")
+    for place, check in enumerate(checks):
+        finding, asks, _ = check.advice.partition(_MORE_RUNS)
+        if asks:
+            checks[place] = dataclasses.replace(check, advice=finding + _MODEL_FIRST)
+    return [misfit, *checks]
 
 
 def _check_modes(fit: Round, errors: Uncertainty) -> Check:

@@ -1,0 +1,67 @@
+"""What a robust fit tells of the values and the statistics that it set aside."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from mtsinfer.data.dataset import Dataset
+from mtsinfer.diagnostics.misspecification import LEVEL, MEASURE, NAME
+from mtsinfer.diagnostics.verdicts import Check
+
+_NAME = "set_aside"
+_MEASURE = "values and features set aside"
+_NOT_EXACT = "This is no longer the exact posterior of the stated model."
+# The check names so many of each kind. The notes have all the values, up to _MOST_NOTED.
+_MOST_NAMED = 10
+_MOST_NOTED = 500
+
+
+def value_names(data: Dataset, aside: Tensor) -> list[str]:
+    """Each marked value, with its place."""
+    several = len(data.values) > 1
+    return [
+        f"{data.names[column]} = {data.values[row, column]:.6g}" + f" in observation {row + 1}" * several
+        for row, column in aside.nonzero().tolist()
+    ]
+
+
+def check_set_aside(values: Sequence[str], unmatched: Sequence[str], used: Sequence[str] | None) -> Check:
+    """``used`` are the statistics that stood in for the data, if any did."""
+    if not values and used is None:
+        return Check(_NAME, _MEASURE, 0, "pass", "Nothing was set aside, so the fit is to all of the data.")
+    sentences = [_NOT_EXACT]
+    if values:
+        sentences.append(f"These values are beyond the model, and count as gaps: {listed(values)}.")
+    if used is not None:
+        sentences.append(
+            f"The model does not fit the data as a whole, so the fit is only to {listed(used, len(used))}."
+        )
+    if unmatched:
+        sentences.append(f"With those, it cannot reproduce {listed(unmatched)}.")
+    return Check(_NAME, _MEASURE, len(values) + len(unmatched), "note", " ".join(sentences))
+
+
+def check_statistics(chance: float | None, unmatched: Sequence[str]) -> Check:
+    """The check of misspecification for a fit to statistics. No ``chance`` is known from too few runs."""
+    if chance is None:
+        return Check(
+            NAME, MEASURE, None, "skipped", "Too few runs succeeded near the posterior to compare with."
+        )
+    if chance >= LEVEL:
+        return Check(NAME, MEASURE, chance, "pass", "The simulator reproduces the statistics that were kept.")
+    advice = f"Though they were kept, the simulator does not reproduce {listed(unmatched)}. Check the model."
+    return Check(NAME, MEASURE, chance, "fail", advice)
+
+
+def notes_on(values: Sequence[str], unmatched: Sequence[str]) -> list[str]:
+    """The lists in full, where the check has to cut them short."""
+    lists = {"values": values, "features": unmatched}
+    return [
+        f"The {kind} that were set aside are {listed(names, _MOST_NOTED)}."
+        for kind, names in lists.items()
+        if len(names) > _MOST_NAMED
+    ]
+
+
+def listed(names: Sequence[str], most: int = _MOST_NAMED) -> str:
+    return "; ".join(names[:most]) + f"; and {len(names) - most} more" * (len(names) > most)
