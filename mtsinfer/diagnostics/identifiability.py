@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 from torch import Tensor
 
+from mtsinfer.diagnostics.seams import at_both_ends, spans_a_turn
 from mtsinfer.diagnostics.verdicts import Check, Verdict
 from mtsinfer.priors import Prior
 
@@ -31,11 +32,23 @@ def check_identifiability(draws: Tensor, prior: Prior) -> Check:
         findings.append(
             f"the data leave {_listed(names[moved < _AT_PRIOR])} at the prior, so observe something more"
         )
-    if (ridge := _on_ridge(posterior) & ~_on_ridge(before)).any():
+    if (
+        ridge := _on_ridge(prior.support.unrolled(draws.detach().double())[:, varying].numpy())
+        & ~_on_ridge(before)
+    ).any():
         findings.append(
             f"only a combination of {_listed(names[ridge])} is well determined, so fix one if you can"
         )
-    if (piled := _piled(posterior, before, *ends) & prior.support.continuous[varying].numpy()).any():
+    bounded = (prior.support.continuous & ~prior.support.circular)[varying].numpy()
+    piled = _piled(posterior, before, *ends) & bounded
+    if (split := at_both_ends(posterior, before, *ends) & bounded).any():
+        findings.append(
+            f"the mass of {_listed(names[split])} piles up at both ends of its range, so give "
+            f"periodic={names[split].tolist()} if those are the same point"
+        )
+    if (turning := piled & ~split & spans_a_turn(*ends)).any():
+        findings.append(f"give periodic={names[turning].tolist()} if the two bounds are the same point")
+    if (piled := piled & ~split).any():
         findings.append(
             f"the mass of {_listed(names[piled])} piles up at a bound, so check that the bound is real"
         )
