@@ -18,6 +18,8 @@ unit: null
 decimal: null
 encoding: null
 missing: null
+failed: null
+periodic: null
 by: null
 noise: null
 constraint: null

@@ -1,7 +1,7 @@
 """The neural method for simulations that run elsewhere."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from mtsinfer import storage
 from mtsinfer.errors import InputError, whole_number
 from mtsinfer.fitting.job import Job
+from mtsinfer.neural.coding.stand_ins import restored
 from mtsinfer.neural.plan import LEAST_BUDGET, Stage, told_plan
 from mtsinfer.neural.rounds import Rounds, observed_identity
 from mtsinfer.neural.settings import Neural
@@ -23,7 +24,7 @@ from mtsinfer.readers.runs import read_runs
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.running.naming import Naming
 
-KIND, VERSION = "calibration", 3
+KIND, VERSION = "calibration", 4
 
 
 class Calibration:
@@ -37,7 +38,8 @@ class Calibration:
         effort: a factor on the number of training steps.
         trainer: keyword arguments for ``lightning.Trainer``.
         context: as for ``fit_posterior``. Each run then needs a context too.
-        missing: as for ``fit_posterior``. It concerns the observations: a run with a gap has failed.
+        missing: as for ``fit_posterior``. Unless it is ``"outcome"``, a run with a gap has failed.
+        failed: as for ``fit_posterior``, like ``periodic``.
         likelihood: ``"series"`` or ``"columns"`` overrides the choice between the two.
         constraint: as for ``fit_posterior``.
         columns: as for ``fit_posterior``, like ``sheet``, ``unit``, ``decimal`` and ``encoding``.
@@ -60,6 +62,8 @@ class Calibration:
         unit: Any = None,
         decimal: Any = None,
         encoding: Any = None,
+        failed: str | None = None,
+        periodic: Sequence[str] | str | None = None,
     ) -> None:
         reading = Reading(columns, sheet, unit, decimal, encoding)
         prior, notes = read_draws(prior, None, reading)
@@ -70,6 +74,8 @@ class Calibration:
             given=Observations(observed, None, None, context, missing, reading),
             context=context,
             missing=missing,
+            failed=failed,
+            periodic=periodic,
             method="neural",
             settings=settings,
             seed=seed,
@@ -117,6 +123,8 @@ class Calibration:
     ) -> None:
         """Add runs, whether asked for or not. Tell failed runs too, with NaN or empty outputs.
 
+        With ``missing="outcome"`` those are a result, and a failed run is told with an infinite output.
+
         Args:
             theta: parameters ``(n, d)`` as an array, a DataFrame or a file's path. Without ``outputs``, one
                 table whose columns are the parameters that the prior names, and the outputs.
@@ -136,15 +144,14 @@ class Calibration:
         categories.require_none_new(given.naming.categories, "The table of runs")
         theta, outputs, names, context, _, notes = told
         context = None if context is None else context_rows(context, given.context, ())
-        runs, failures = told_runs(prior, theta, outputs, context)
+        runs, failures = told_runs(prior, theta, outputs, context, self._rounds.job.missing == "outcome")
         if state.runs.outputs.shape[1] not in (0, outputs.shape[1]):
             raise InputError(
                 f"Earlier runs had {state.runs.outputs.shape[1]} outputs, and these have {outputs.shape[1]}."
             )
         given.shaped(outputs.shape[1], None, self._output_names or names)
-        if len(theta) > 1 and _contains(
-            torch.cat([state.runs.theta, state.runs.outputs], -1), torch.cat([theta, outputs], -1)
-        ):
+        earlier = torch.cat([state.runs.theta, restored(state.runs.outputs, state.stand_ins)], -1)
+        if len(theta) > 1 and _contains(earlier, torch.cat([theta, outputs], -1)):
             raise InputError("These runs were told before, and would count twice. Tell each run once.")
         if len(state.runs) == state.from_prior and _drawn_as(theta, self._from_prior):
             state.from_prior += len(theta)
@@ -161,6 +168,7 @@ class Calibration:
         job, (tensors, fields) = self._rounds.job, self._rounds.state.pack()
         fields |= {"identity": self._identity, "seed": job.seed, "effort": job.settings.effort}
         fields |= {"likelihood": job.settings.likelihood, "missing": job.missing}
+        fields |= {"failed": job.failed, "periodic": job.periodic}
         fields |= {"asked": self._asked, "output_names": self._output_names}
         storage.write(path, KIND, VERSION, {**tensors, "asked_of_prior": self._from_prior}, fields)
 
@@ -183,9 +191,8 @@ class Calibration:
         """Go on from a saved file, with the same prior, observation, context, constraint and reading."""
         stored = storage.read(path, {KIND: VERSION})
         fields = stored.fields
-        kept: dict[str, Any] = {
-            name: fields[name] for name in ("seed", "effort", "likelihood", "missing") if name in fields
-        }
+        settings = ("seed", "effort", "likelihood", "missing", "failed", "periodic")
+        kept: dict[str, Any] = {name: fields[name] for name in settings if name in fields}
         kept |= {"columns": columns, "sheet": sheet, "unit": unit, "decimal": decimal, "encoding": encoding}
         calibration = cls(prior, observed, trainer=trainer, context=context, constraint=constraint, **kept)
         for name, value in calibration._identity.items():

@@ -1,6 +1,6 @@
 """``fit_likelihood``."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -51,6 +51,8 @@ def fit_likelihood(
     decimal: Any = None,
     encoding: Any = None,
     noise: str | None = None,
+    missing: str | None = None,
+    periodic: Sequence[str] | str | None = None,
 ) -> LearnedLikelihood:
     """Learn a simulator's likelihood over the whole prior, once for any number of data sets.
 
@@ -64,6 +66,7 @@ def fit_likelihood(
             runs, each one's own, or the names of its columns in the table.
         noise: as for ``fit_posterior``. For ``"normal"`` and ``"student"``, the prior needs an entry
             ``"noise"``.
+        missing: ``"outcome"`` learns a run's NaN as a result, such as a timeout.
         columns: the table's columns that hold the outputs. By default they are all the others.
 
     Example:
@@ -78,6 +81,8 @@ def fit_likelihood(
         raise InputError(
             "A likelihood is learned from the prior alone, so it has no rounds. Remove the option."
         )
+    if missing not in (None, "outcome"):
+        raise InputError(f'A likelihood takes missing="outcome" only. Give {missing!r} with the data.')
     running = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
     reading = Reading(columns, sheet, unit, decimal, encoding, main="table")
     naming = Naming.of(simulator if callable(simulator) else None)
@@ -91,6 +96,8 @@ def fit_likelihood(
         simulator=simulator,
         observed=None,
         given=design,
+        missing=missing,
+        periodic=periodic,
         method="neural",
         settings=settings,
         budget=(BUDGET if budget is None else budget) if callable(simulator) else 0,
@@ -138,7 +145,7 @@ def _from_table(job: Job, prior: Prior, design: Design, context: Any, reading: R
     if rows is not None:
         design.take_context(rows, conditions)
     state = NeuralState.empty(prior.dim)
-    state.add(*told_runs(prior, theta, outputs, design.context))
+    state.add(*told_runs(prior, theta, outputs, design.context, job.missing == "outcome"))
     if (count := int(state.runs.succeeded.sum())) < LEAST_BUDGET:
         raise InputError(f"The table has {count} runs that succeeded. Give at least {LEAST_BUDGET}.")
     # A table may be sorted, and some of the training looks only at the first or the last runs.

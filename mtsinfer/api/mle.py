@@ -1,6 +1,6 @@
 """``fit_mle``."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -65,11 +65,13 @@ def fit_mle(
     decimal: Any = None,
     encoding: Any = None,
     noise: str | None = None,
+    failed: str | None = None,
+    periodic: Sequence[str] | str | None = None,
 ) -> Estimate:
     """Find the parameters under which the observations are most likely.
 
     The arguments from ``batched`` on are those of ``fit_posterior``. Of these, the first four,
-    ``constraint`` and ``noise`` serve ``method="neural"`` alone.
+    ``constraint``, ``noise``, ``failed`` and ``periodic`` serve ``method="neural"`` alone.
 
     Args:
         model: a :class:`LatentModel`, or with ``method="neural"`` any simulator.
@@ -89,6 +91,8 @@ def fit_mle(
         raise InputError(
             f'Only method="neural" takes {", ".join(running)}, constraint or noise. Remove them.'
         )
+    if method != "neural" and periodic:
+        raise InputError('Only method="neural" takes periodic. Choose it, or give bounds around the answer.')
     settings = configure(METHODS, method, options)
     given = Observations(
         observed, model, summary, context, missing, Reading(columns, sheet, unit, decimal, encoding)
@@ -103,6 +107,8 @@ def fit_mle(
         budget=_DRAWS if budget is None else budget,
         running={**running, "naming": given.naming},
         missing=missing,
+        failed=failed,
+        periodic=periodic,
         seed=seed,
         output_dir=output_dir,
         resume=resume,

@@ -46,7 +46,7 @@ def fit_nested(job: Job, prior: Prior) -> Posterior:
         errors = [
             math.inf if check.value is None else check.value for check in checks if check.name != "reach"
         ]
-        mc_error = math.hypot(*errors) * draws.std(0).detach()
+        mc_error = math.hypot(*errors) * prior.support.unrolled(draws.detach()).std(0)
         checks.append(check_identifiability(draws, prior))
         record = fit_record(job, data, module, draw, checks)
         return job.deliver(

@@ -1,6 +1,6 @@
 """``fit_posterior``."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -57,6 +57,8 @@ def fit_posterior(
     decimal: Any = None,
     encoding: Any = None,
     precision: float | None = None,
+    failed: str | None = None,
+    periodic: Sequence[str] | str | None = None,
 ) -> Posterior:
     """The posterior of a simulator's parameters given observed outputs, with checks of whether to trust it.
 
@@ -77,7 +79,11 @@ def fit_posterior(
         trainer: keyword arguments for ``lightning.Trainer``.
         progress: whether to show a progress bar; by default on a terminal only.
         context: the conditions ``(N, c)`` of the observations, or the names of their columns in the data.
-        missing: ``"ignore"`` says that NaN or empty cells were not observed.
+        missing: ``"ignore"`` says that NaN or empty cells were not observed. ``"outcome"`` says that
+            they are a result, such as a timeout, and that the simulator's NaN means the same.
+        failed: ``"unrecorded"`` says that nobody counted the failures, so the data are given that a run
+            succeeded. By default the data also say that no run failed.
+        periodic: the parameters whose two bounds are the same point, such as an angle or a time of day.
         constraint: says which parameters are allowed, by name or as ``(B, d)``: ``lambda a, b: a < b``.
         noise: for a simulator without noise, how the data were measured: ``"normal"``, ``"student"``,
             ``"lognormal"``, ``"poisson"`` or ``"negative_binomial"``. The noise's size becomes a parameter.
@@ -116,6 +122,8 @@ def fit_posterior(
         given=given,
         context=context,
         missing=missing,
+        failed=failed,
+        periodic=periodic,
         method=method,
         settings=settings,
         budget=default_budget(time_limit, precision) if budget is None else budget,
@@ -150,4 +158,4 @@ def fit_posterior(
         return SimulatingRounds(job, prior).fit()
     if list(running.values()) != [True, None, 1, None]:
         raise InputError(f"method={method!r} takes none of {', '.join(running)}. Remove them.")
-    return nested.fit_nested(job, prior)
+    return nested.fit_nested(job, prior.with_periodic(periodic))

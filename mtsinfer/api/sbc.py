@@ -1,9 +1,9 @@
 """Simulation-based calibration (Talts et al., 2018): refit data sets whose true parameters are known."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,9 +22,10 @@ from mtsinfer.readers.conditions import design_context
 from mtsinfer.readers.draws import read_draws
 from mtsinfer.readers.options import Reading
 from mtsinfer.results.sbc import Sbc
+from mtsinfer.running.blanks import unmarked
 from mtsinfer.running.executors import map_in_order, open_executor
 from mtsinfer.running.naming import Naming
-from mtsinfer.running.runner import Runner
+from mtsinfer.running.runner import Runner, Simulations
 from mtsinfer.seeding import derive_seed, seeded
 
 _DRAWS = 4000
@@ -52,7 +53,7 @@ class _Design:
             context = context[:, None]
         elif self.names:
             context = pd.DataFrame(context.numpy(), columns=list(self.names))
-        return {"context": context, "missing": None if self.gaps is None else "ignore"}
+        return {"context": context, **({} if self.gaps is None else {"missing": "ignore"})}
 
     def with_gaps(self, data: Tensor) -> Tensor:
         if self.gaps is None:
@@ -89,6 +90,9 @@ def run_sbc(
     unit: Any = None,
     decimal: Any = None,
     encoding: Any = None,
+    missing: str | None = None,
+    failed: str | None = None,
+    periodic: Sequence[str] | str | None = None,
 ) -> Sbc:
     """Draw ``fits`` true values from the prior, simulate a data set from each, fit it, and rank the truth.
 
@@ -100,11 +104,15 @@ def run_sbc(
         workers: these, or ``executor``, run whole fits side by side.
         context: the conditions of every data set, whose rows the observations take in turn.
         gaps: true for each cell that is not observed, in the shape of one run or of a whole data set.
+        missing: ``"outcome"`` keeps a run's NaN in the data, as a result.
+        failed: ``"unrecorded"`` repeats each failed run of a data set until it succeeds.
     """
+    if missing not in (None, "outcome") or (missing and gaps is not None):
+        raise InputError('Give gaps= for cells that are not observed, or else missing="outcome".')
     configure(METHODS, method, options)
     reading = Reading(columns, sheet, unit, decimal, encoding, main="context")
     prior = read_draws(prior, simulator, reading)[0]
-    prior = as_prior(prior, getattr(simulator, "parameter_names", None), constraint)
+    prior = as_prior(prior, getattr(simulator, "parameter_names", None), constraint).with_periodic(periodic)
     rows, names = (
         (None, ()) if context is None else design_context(context, Naming.of(simulator), reading, [])
     )
@@ -114,6 +122,7 @@ def run_sbc(
     seed = whole_number(seed, "seed")
     seeds = [derive_seed(seed, "sbc", index) for index in range(whole_number(fits, "fits", 5))]
     fitting = {"budget": budget, "method": method, "options": options, "batched": batched, "summary": summary}
+    fitting |= {"missing": missing, "failed": failed}
     with open_executor(workers, executor) as pool:
         refits = map_in_order(partial(_refit, simulator, prior, design, fitting), seeds, pool)
         hidden = None if progress is None else not progress
@@ -134,25 +143,44 @@ def _as_mask(gaps: Any, summary: Callable[..., Any] | None) -> Tensor | None:
     return torch.tensor(mask)
 
 
+def _repeated(runner: Runner, runs: Simulations, seed: int, key: str) -> Simulations:
+    """``runs``, in which each that failed is simulated again until it succeeds."""
+    for attempt in range(_MOST_TRIES):
+        if not runs.failures:
+            break
+        again = runner.run(runs.theta, seed, f"{key}_{attempt}", context=runs.context)
+        if runs.outputs.shape[1]:
+            outputs = runs.outputs.where(~runs.outputs.isnan(), again.outputs)
+            again = replace(runs, outputs=outputs, failures=runs.failures if outputs.isnan().any() else {})
+        runs = again
+    return runs
+
+
 def _refit(
     simulator: Callable[..., Any], prior: Prior, design: _Design, fitting: dict[str, Any], seed: int
 ) -> tuple[Tensor, Diagnostics]:
     names: dict[str, Any] = {"parameter_names": prior.names, "context_names": design.names}
     with (
-        Runner(simulator, prior.dtype, fitting["batched"], **names) as runner,
+        Runner(
+            simulator, prior.dtype, fitting["batched"], blanks=fitting["missing"] == "outcome", **names
+        ) as runner,
         seeded(seed, "truth"),
     ):
         # Observed data are runs that succeeded, so a truth whose runs fail is drawn again.
         for attempt in range(_MOST_TRIES):
             theta = prior.sample(1).expand(design.observations, -1)
             runs = runner.run(theta, seed, f"data_{attempt}", context=design.context)
+            if fitting["failed"]:
+                runs = _repeated(runner, runs, seed, f"data_{attempt}")
             if not runs.failures:
                 break
         else:
             raise InputError(
                 f"In {_MOST_TRIES} tries no data set was free of failed runs: {runs.first_error}"
             )
-    observed = design.with_gaps(runs.outputs.reshape(design.observations, *(runs.run_shape or [-1])))
+    observed = design.with_gaps(
+        unmarked(runs.outputs).reshape(design.observations, *(runs.run_shape or [-1]))
+    )
     fitting = fitting | design.arguments(simulator)
     with warnings.catch_warnings(action="ignore", category=CheckWarning):
         posterior = fit_posterior(simulator, prior, observed, seed=seed, progress=False, **fitting)

@@ -133,6 +133,7 @@ def running(config: DictConfig) -> dict[str, Any]:
         "summary": summary(config),
         "workers": config.workers,
         "constraint": constraint(config),
+        "periodic": setting(config, "periodic"),
         **reading(config),
     }
 

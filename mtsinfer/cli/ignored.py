@@ -9,7 +9,7 @@ from mtsinfer.cli.build import setting
 from mtsinfer.errors import InputError
 
 _DATA = ("observed", "columns", "sheet", "unit", "decimal", "encoding", "missing")
-_PROBLEM = ("simulator", "prior", "constraint", "summary", *_DATA)
+_PROBLEM = ("simulator", "prior", "constraint", "summary", "failed", "periodic", *_DATA)
 _POSTERIOR = ("precision", "time_limit", "likelihood", "by")
 _TRAINING = ("trainer", "logger")
 _PARALLEL = ("workers", "executor")
@@ -60,9 +60,10 @@ def can_resume(config: DictConfig) -> bool:
 
 def _for_data_alone(config: DictConfig) -> tuple[str, ...]:
     """The settings of the data, without those that say how to read another of the job's tables."""
+    for_runs = ["missing"] * (config.get("missing") == "outcome")
     if config.table is not None:
-        return "observed", "missing"
-    by_table = [key for key in _DATA[1:] if isinstance(setting(config, key), dict)]
+        return ("observed",) if for_runs else ("observed", "missing")
+    by_table = for_runs + [key for key in _DATA[1:] if isinstance(setting(config, key), dict)]
     has_files = any(isinstance(config.get(key), str) for key in ("context", "prior"))
     return tuple(key for key in _DATA if key not in (*by_table, *("unit", "decimal", "encoding") * has_files))
 
@@ -73,6 +74,7 @@ def _unused_this_time(config: DictConfig) -> tuple[str, tuple[str, ...]]:
     if config.job == "likelihood":
         return "job=likelihood needs no data, so it", (
             *_for_data_alone(config),
+            "failed",
             *["budget"] * (config.table is not None),
         )
     if (
@@ -86,6 +88,7 @@ def _unused_this_time(config: DictConfig) -> tuple[str, tuple[str, ...]]:
             "method",
             "batched",
             "noise",
+            "periodic",
             "precision",
             "time_limit",
             *_TRAINING,

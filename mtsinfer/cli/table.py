@@ -16,6 +16,7 @@ from mtsinfer.readers.draws import read_draws
 from mtsinfer.readers.options import Reading
 from mtsinfer.results.posterior import Posterior
 
+_MEANINGS = ("missing", "failed", "periodic")
 _FOR_SIMULATORS = {
     "noise": None,
     "time_limit": None,
@@ -51,6 +52,8 @@ def fit_table(config: DictConfig, folder: Path) -> Posterior:
         seed=config.seed,
         trainer=build.trainer(config, folder),
         missing=config.get("missing"),
+        failed=config.get("failed"),
+        periodic=build.setting(config, "periodic"),
         context=context,
         **options,
         **build.reading(config),
@@ -59,5 +62,6 @@ def fit_table(config: DictConfig, folder: Path) -> Posterior:
     calibration.tell(table, context=context, **build.reading_beside_data(config))
     digest = hashlib.sha256(table.read_bytes()).hexdigest()
     identity = {"table": digest, **calibration._identity, "seed": config.seed, "options": options}
+    identity |= {key: value for key, value in calibration._rounds.job.described.items() if key in _MEANINGS}
     with open_run(folder, identity, budget=0, resume=config.resume):
         return calibration._posterior(dataclasses.replace(calibration._rounds.job, output_dir=folder))

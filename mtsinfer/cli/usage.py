@@ -33,6 +33,9 @@ Settings:
   encoding=cp1251       that of a text file; sheet.context=NAME gives such a setting for another table
   context=[dose]        columns of the data, or a file, that the outputs depend on
   missing=ignore        empty cells were not observed
+  missing=outcome       they are a result, such as a timeout, and the simulator's NaN means the same
+  failed=unrecorded     nobody counted the failures, so the data are given that a run succeeded
+  periodic=[direction]  parameters whose two bounds are the same point, as an angle's are
   simulator=FILE.py:F   your function; batched=false if it takes one parameter vector
   simulator=program     an external program, with simulator.command=[./model,--fast]
   table=FILE            finished runs (parameters and outputs) in place of a simulator

@@ -16,7 +16,7 @@ from mtsinfer.running.chunks import OUT_OF_SPACE
 from mtsinfer.running.store import Store
 from mtsinfer.seeding import taking_turns
 
-VERSION, _CHECKPOINT_VERSION = 1, 3
+VERSION, _CHECKPOINT_VERSION = 1, 4
 RUN = "run.safetensors"
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = ("posterior.safetensors", "estimate.safetensors", "likelihood.safetensors")

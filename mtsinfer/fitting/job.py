@@ -10,9 +10,10 @@ from typing import Any
 
 import torch
 
-from mtsinfer.errors import CheckWarning, number_above, whole_number
+from mtsinfer.errors import CheckWarning, InputError, number_above, whole_number
 from mtsinfer.fitting.driver import Driver
 from mtsinfer.fitting.folder import RunFolder, open_run
+from mtsinfer.priors.prior import periodic_names
 from mtsinfer.readers.given import Observations
 from mtsinfer.report.folder import write_results
 from mtsinfer.storage import PathLike
@@ -34,6 +35,8 @@ class Job:
     given: Any = None
     context: Any = None
     missing: str | None = None
+    failed: str | None = None
+    periodic: Any = None
     method: str
     settings: Any
     budget: int = 0
@@ -53,6 +56,8 @@ class Job:
             number_above(self.time_limit, "time_limit", 0)
         if self.precision is not None:
             number_above(self.precision, "precision", 0)
+        self._check_outcomes()
+        self.periodic = periodic_names(self.periodic)
         self.path = None if self.output_dir is None else Path(self.output_dir).expanduser().absolute()
         summary = self.running.get("summary")
         self.observations = self.given or Observations(
@@ -66,7 +71,9 @@ class Job:
         options = dataclasses.asdict(self.settings)
         # An option that earlier releases lacked is left out at its default, so that their runs resume.
         options = {name: value for name, value in options.items() if (name, value) != ("likelihood", "auto")}
-        return {"method": self.method, "options": options, "seed": self.seed}
+        stated = {"missing": self.missing == "outcome", "failed": self.failed, "periodic": self.periodic}
+        meanings = {name: getattr(self, name) for name in stated if stated[name]}
+        return {"method": self.method, "options": options, "seed": self.seed, **meanings}
 
     @property
     def open_ended(self) -> bool:
@@ -92,3 +99,11 @@ class Job:
             if not check.ok:
                 warnings.warn(f"The check {check.name} failed. {check.advice}", CheckWarning, stacklevel=2)
         return result
+
+    def _check_outcomes(self) -> None:
+        if self.failed not in (None, "unrecorded"):
+            raise InputError(f'failed must be None or "unrecorded", not {self.failed!r}.')
+        if (self.missing == "outcome" or self.failed) and not self.method.startswith("neural"):
+            raise InputError('missing="outcome" and failed= need method="neural". Choose that method.')
+        if self.missing == "outcome":
+            self.running = {**self.running, "blanks": True}

@@ -11,6 +11,7 @@ from mtsinfer.neural.round import Round
 from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.priors import Prior
 from mtsinfer.results import estimate
+from mtsinfer.running.logs import as_logs, log_shape
 from mtsinfer.running.runner import Runner
 from mtsinfer.seeding import seeded
 
@@ -36,21 +37,23 @@ class EstimatingRounds(SimulatingRounds):
         """Only a run tells one long series from many short observations."""
         job, given = self.job, self.job.observations
         names: dict[str, Any] = {"parameter_names": self.prior.names, "context_names": given.context_names}
-        with Runner(job.simulator, self.prior.dtype, **names, **job.running) as runner:
+        with Runner(job.simulator, self.prior.dtype, logs=True, **names, **job.running) as runner:
             runs = runner.run(
                 self.from_prior(_TRIALS, "trial"), job.seed, "trial", context=self.contexts(_TRIALS, "trial")
             )
         runs.require_success()
+        if runs.uneven is not None:
+            runs = as_logs(runs, log_shape(runs.uneven, runs.output_names))
         return len(given.shaped(runs.outputs.shape[1], runs.run_shape, runs.output_names).values)
 
     def conclude(self, last: Round) -> estimate.Estimate:
         posterior, support = super().conclude(last), self.prior.support
         with seeded(self.job.seed, "covariance"):
-            draws = posterior.sample(_DRAWS).double()
+            draws = support.unrolled(posterior.sample(_DRAWS).double())
         theta, centred = posterior.mode.double(), draws - draws.mean(0)
         covariance = centred.T @ centred / len(draws)
         room = (theta - support.lower).minimum(support.upper - theta) / covariance.diagonal().sqrt()
-        least, place = room.where(support.varying, 1e9).min(0)
+        least, place = room.where(support.varying & ~support.circular, 1e9).min(0)
         name, measure = "bounds", "least distance from a bound, in standard errors"
         advice = (
             f"The bounds limit {self.prior.names[int(place)]}, so its standard error is too small. "

@@ -16,6 +16,7 @@ from mtsinfer.neural.checks.uncertainty import doubtful_draws
 from mtsinfer.neural.conclusion import conclude
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.likelihoods.network import Likelihood
+from mtsinfer.neural.outcomes import prepare_outcomes, record_outcomes, require_same_blanks
 from mtsinfer.neural.paper import PaperRound, algorithm_3
 from mtsinfer.neural.plan import Stage, has_few_runs
 from mtsinfer.neural.round import Round
@@ -42,6 +43,21 @@ def function_name(function: Callable[..., Any]) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
+def require_logs_allowed(job: Job, noise: Measurement | None) -> None:
+    """Refuse the options that need the same outputs in every run."""
+    refused = {
+        "noise=": noise is not None,
+        'missing="outcome"': job.missing == "outcome",
+        f'likelihood="{job.settings.likelihood}"': job.settings.likelihood != "auto",
+        f'method="{job.method}"': isinstance(job.settings, PaperNeural),
+    }
+    for option in (option for option in refused if refused[option]):
+        raise InputError(
+            f"The runs differ in length, and {option} needs the same outputs in each. Leave it out, or let "
+            "the simulator return a fixed number of values."
+        )
+
+
 class Inheritance(NamedTuple):
     """What a fit takes over from a likelihood that was learned on the whole prior.
 
@@ -63,7 +79,7 @@ class Rounds:
     noise: Measurement | None = None
 
     def __init__(self, job: Job, prior: Prior, state: NeuralState) -> None:
-        self.job, self.prior, self.state = job, prior, state
+        self.job, self.prior, self.state = job, prior.with_periodic(job.periodic), state
         self.on_block: Callable[[], Any] = lambda: None
         self.learned: Inheritance | None = None
 
@@ -85,10 +101,17 @@ class Rounds:
 
     def take(self, data: Dataset) -> None:
         """Fit these observations, whose shape the first runs have settled."""
+        if data.events is not None:
+            require_logs_allowed(self.job, self.noise)
         if self.job.settings.likelihood == "series" and data.steps < LEAST_STEPS:
             raise InputError(
                 f'likelihood="series" needs at least {LEAST_STEPS} steps, and a run has {data.steps}. '
                 "Leave the option out, or return the steps along a run's first axis."
+            )
+        if self.noise and self.job.missing == "outcome":
+            raise InputError(
+                'noise= gives every output a value, and so takes no missing="outcome". Add the noise inside '
+                "the simulator, before it decides on a NaN."
             )
         self.data = data._replace(noise=self.noise)
 
@@ -96,7 +119,9 @@ class Rounds:
         """Start from its runs. Its networks serve the first round as they are, unless the data have gaps."""
         self.take(self.job.observations.shaped(*learned.form))
         runs, state = learned.runs, self.state
-        self.learned = learned if self.noise or self.data.values.isfinite().all() else None
+        state.stand_ins = learned.models[0].form.stand_ins
+        require_same_blanks(self.job, state.stand_ins is not None)
+        self.learned = learned if self.noise or not self.data.values.isnan().any() else None
         state.runs = runs if self.learned else runs[self.prior.support.contains(runs.theta)]
         state.from_prior = state.inherited = len(state.runs)
         state.weights = prefixed(learned.kind, learned.models[0].state_dict())
@@ -135,6 +160,7 @@ class Rounds:
             return in_turn(context, count)
 
     def train(self, stage: Stage) -> Round:
+        self.data = prepare_outcomes(self.job, self.state, self.data)
         with seeded(self.job.seed, "round", len(self.state.trained_on)), torch.inference_mode(False):
             module = self.new_round(last=stage.checks is not None)
             module.on_block = self.on_block
@@ -155,7 +181,7 @@ class Rounds:
 
     def conclude(self, last: Round) -> Any:
         with seeded(self.job.seed, "checks"), torch.inference_mode(False):
-            return conclude(last, self.described())
+            return record_outcomes(conclude(last, self.described()), self.job, last)
 
     def finish(self, result: Any) -> Any:
         """What becomes of a last round's result."""

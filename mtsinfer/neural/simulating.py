@@ -14,6 +14,7 @@ from mtsinfer.data.dataset import Dataset
 from mtsinfer.data.measurement import Measurement
 from mtsinfer.diagnostics.verdicts import Diagnostics
 from mtsinfer.errors import CheckWarning, InputError, whole_number
+from mtsinfer.events import is_log
 from mtsinfer.fitting.folder import RunFolder, digest
 from mtsinfer.fitting.job import Job
 from mtsinfer.neural.checks.inherited import require_same_simulator
@@ -25,12 +26,15 @@ from mtsinfer.neural.rounds import Inheritance, Rounds, function_name, observed_
 from mtsinfer.neural.state import NeuralState, Runs
 from mtsinfer.priors import Prior
 from mtsinfer.results import posterior
+from mtsinfer.running.logs import as_logs, log_shape
 from mtsinfer.running.runner import Runner, Simulations
 
 # With fewer runs than this for each parameter or each round, not even a linear fit is determined.
 _LEAST_PER_PARAMETER, _LEAST_PER_ROUND = 10, 30
 # Where this many runs were due to succeed, a round of failures is an outage and says nothing about θ.
 _OUTAGE = 10
+# So many runs at different parameters show whether a simulator's outputs vary in length.
+_LENGTH_RUNS = 12
 
 
 class SimulatingRounds(Rounds):
@@ -68,7 +72,7 @@ class SimulatingRounds(Rounds):
         with (
             job.open(self._identity()) as self.folder,
             Runner(
-                job.simulator, self.prior.dtype, store=self.folder.store, **names, **job.running
+                job.simulator, self.prior.dtype, store=self.folder.store, logs=True, **names, **job.running
             ) as self.runner,
             job.driver.bar(self._first_budget, " simulations") as self.bar,
         ):
@@ -163,7 +167,7 @@ class SimulatingRounds(Rounds):
     def _room(self) -> int:
         """The most runs that the budget or the memory allows."""
         job = self.job
-        width = self.state.runs.outputs.shape[1] + self.prior.dim
+        width = self.state.runs.width + self.prior.dim
         return job.budget if job.budget_given else min(job.budget, runs_in_memory(width))
 
     def _ceiling(self) -> int:
@@ -248,24 +252,55 @@ class SimulatingRounds(Rounds):
             if self.noise
             else self.runner.probe(own, seed, context)
         )
-        if probe.outputs.shape[1]:
-            # An observation of the wrong shape is refused before the long work.
-            self._shape_data(probe)
-        self.bar.update(spent := len(probe.theta))
+        early = [probe, *self._try_shape(probe, own, context)]
+        self.bar.update(spent := sum(len(each.theta) for each in early))
         runs = self.runner.run(
             own[spent:], seed, key, self.bar.update, None if context is None else context[spent:]
         )
         runs.require_success()
-        self._shape_data(runs)
+        self._shape_data(runs, *early)
         state.from_prior, state.noise_warning = state.inherited or len(runs.theta), probe.noise_warning
         self._add(runs, theta[spent:])
-        self._add(probe, theta[:spent])
+        for each, asked in zip(early, theta[:spent].split([len(each.theta) for each in early]), strict=True):
+            self._add(each, asked)
+
+    def _try_shape(self, probe: Simulations, theta: Tensor, context: Tensor | None) -> list[Simulations]:
+        """Refuse data of the wrong shape before the long work. Returns any further runs that this took."""
+        if not any(run is not None and run.size for run in probe.each()):
+            return []
+        try:
+            self._shape_data(probe)
+        except InputError:
+            if probe.uneven is not None or not self.runner.lengths_may_differ:
+                raise
+            # Logs may have had one length by chance, as the probe repeats its parameters.
+            rows = slice(len(probe.theta), min(len(probe.theta) + _LENGTH_RUNS, len(theta) - 1))
+            more = self.runner.sample_lengths(
+                theta[rows], self.job.seed, None if context is None else context[rows]
+            )
+            if not _differ_in_length([probe, more]):
+                raise
+            self._shape_data(more, probe)
+            return [more]
+        return []
 
     def _add(self, runs: Simulations, asked: Tensor) -> None:
+        if self.data.events is not None:
+            runs = as_logs(runs, self._form[1], self.data.events.names)
+        elif runs.uneven is not None:
+            raise InputError(
+                "The first runs all had one length, and later ones differ. If the length may vary, widen the "
+                "prior or raise the budget, so that the first round shows it."
+            )
         theta = torch.cat([runs.theta, asked[:, self._dim :]], -1)
-        self.state.add(Runs(theta, runs.outputs, runs.context), runs.failures)
+        self.state.add(Runs(theta, runs.outputs, runs.context, runs.events), runs.failures)
 
-    def _shape_data(self, runs: Simulations) -> None:
+    def _shape_data(self, runs: Simulations, *others: Simulations) -> None:
+        if self._start and is_log(self._start.form[1]):
+            return
+        if _differ_in_length([runs, *others]):
+            outputs = [run for each in (runs, *others) for run in each.each()]
+            runs = as_logs(runs, log_shape(outputs, runs.output_names))
         if self._start and runs.outputs.shape[1] != self._start.form[0]:
             raise InputError(
                 f"The likelihood was learned on {self._start.form[0]} outputs, and the simulator gives "
@@ -273,3 +308,8 @@ class SimulatingRounds(Rounds):
             )
         self._form = runs.outputs.shape[1], runs.run_shape, runs.output_names
         self.take(self.job.observations.shaped(*self._form))
+
+
+def _differ_in_length(parts: list[Simulations]) -> bool:
+    widths = {each.outputs.shape[1] for each in parts} - {0}
+    return len(widths) > 1 or any(each.uneven is not None for each in parts)

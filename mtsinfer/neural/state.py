@@ -11,8 +11,10 @@ from mtsinfer.errors import InputError
 from mtsinfer.events import Events
 from mtsinfer.flows.iaf import PosteriorFlow
 from mtsinfer.flows.mixture import Mixture
+from mtsinfer.neural.coding.stand_ins import shown
 from mtsinfer.priors import Prior
 from mtsinfer.priors.support import Support
+from mtsinfer.running.blanks import marked
 from mtsinfer.running.chunks import changing_width
 from mtsinfer.storage import Stored, prefixed, under
 
@@ -59,7 +61,7 @@ class Runs:
 
 
 def told_runs(
-    prior: Prior, theta: Tensor, outputs: Tensor, context: Tensor | None
+    prior: Prior, theta: Tensor, outputs: Tensor, context: Tensor | None, blanks: bool = False
 ) -> tuple[Runs, dict[str, int]]:
     """Runs that were made elsewhere, checked, and the number that failed by each cause."""
     if context is not None and len(context) != len(theta):
@@ -70,7 +72,8 @@ def told_runs(
             f"The parameters {theta[row].tolist()} in row {row + 1} are outside the prior's support. "
             f"Drop such rows, and check that the columns are in the order {', '.join(prior.names)}."
         )
-    infinite, missing = outputs.isinf().any(-1), outputs.isnan().any(-1)
+    infinite, missing = outputs.isinf().any(-1), outputs.isnan().any(-1) & (not blanks)
+    outputs = marked(outputs) if blanks else outputs
     counts = {"nan": int(missing.sum()), "infinity": int((infinite & ~missing).sum())}
     runs = Runs(theta, outputs.masked_fill((infinite | missing)[:, None], torch.nan), context)
     return runs, {cause: count for cause, count in counts.items() if count}
@@ -92,6 +95,7 @@ class NeuralState:
         error: the last finished posterior's largest ``mc_error``, in its standard deviations.
         concluded: how many runs the last finished posterior was trained on.
         noise_warning: why the simulator's noise is in doubt, if it is.
+        stand_ins: the numbers that stand for blanks in the runs, from the first round on.
     """
 
     runs: Runs
@@ -109,6 +113,7 @@ class NeuralState:
     resting: list[str] | None = None
     error: float | None = None
     concluded: int = 0
+    stand_ins: Tensor | None = None
 
     @classmethod
     def empty(cls, dim: int) -> Self:
@@ -122,6 +127,8 @@ class NeuralState:
 
     def add(self, new: Runs, failures: dict[str, int]) -> None:
         """The ``new`` outputs may have no columns where all failed."""
+        if self.stand_ins is not None and new.outputs.shape[1] == len(self.stand_ins):
+            new = replace(new, outputs=shown(new.outputs, self.stand_ins))
         old, outputs, width = self.runs, new.outputs, self.runs.outputs.shape[1]
         if outputs.shape[1] == 0:
             outputs = old.outputs.new_full((len(new), width), torch.nan)
@@ -155,12 +162,13 @@ class NeuralState:
         }
         self.weights |= {name: value.cpu().float().clone() for name, value in weights.items()}
         self.trained_on.append(len(self.runs))
-        theta = support.constrain(self.posterior.sample(_DRAWS))[0]
+        theta = support.unrolled(support.constrain(self.posterior.sample(_DRAWS))[0])
         self.quantiles = torch.cat([self.quantiles, theta.quantile(_LEVELS, dim=0)[None]])
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = {"theta": self.runs.theta, "outputs": self.runs.outputs, "quantiles": self.quantiles}
         tensors |= {} if self.runs.context is None else {"context": self.runs.context}
+        tensors |= {} if self.stand_ins is None else {"stand_ins": self.stand_ins}
         tensors |= prefixed("weights", self.weights) | prefixed("trace", self.traces)
         for name, module in (("posterior", self.posterior), ("widened", self.tempered)):
             tensors |= prefixed(name, module.state_dict() if module is not None else {})
@@ -176,8 +184,11 @@ class NeuralState:
         tensors, fields = stored.tensors, stored.fields
         tempered, weights = under("widened", tensors), under("weights", tensors)
         return cls(
-            runs=Runs(tensors["theta"], tensors["outputs"], tensors.get("context"), Events.unpack(stored, "events")),
+            runs=Runs(
+                tensors["theta"], tensors["outputs"], tensors.get("context"), Events.unpack(stored, "events")
+            ),
             quantiles=tensors["quantiles"],
+            stand_ins=tensors.get("stand_ins"),
             failures=Counter(fields["failures"]),
             # Version 1 knew only the column-wise likelihood.
             weights=prefixed("columns", weights) if stored.version == 1 else weights,

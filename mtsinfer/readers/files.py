@@ -10,6 +10,7 @@ from mtsinfer.readers.matching import matched
 from mtsinfer.readers.options import Reading
 from mtsinfer.readers.sources import as_table, chosen, doubt_unit, is_path
 from mtsinfer.readers.table import Table
+from mtsinfer.running.blanks import unmarked
 from mtsinfer.storage import PathLike
 
 
@@ -34,6 +35,7 @@ def read_observations(
             By default all are kept but those of text, of dates and of row names. The labels in a chosen
             column of text are numbered from 0 in alphabetical order.
         missing: ``"ignore"`` gives NaN for the cells that were not observed, which are otherwise refused.
+            ``"outcome"`` gives NaN also for a cell such as ``<0.1``.
         sheet: the name of a workbook's sheet, or its position from 0.
         unit: ``"ms"``, ``"s"``, ``"min"``, ``"h"`` or ``"d"``, for durations, clock times and timestamps.
         decimal: ``"."`` or ``","``, where the file leaves its decimal mark open.
@@ -53,7 +55,7 @@ def read_observations(
     if not is_path(path):
         raise InputError(f"The path of a file is needed, not a {type(path).__name__}.")
     table = chosen_table(path, Reading(columns, sheet, unit, decimal, encoding))
-    return torch.from_numpy(table.numbers(missing))
+    return torch.from_numpy(unmarked(table.numbers(missing)))
 
 
 def chosen_table(path: PathLike, reading: Reading) -> Table:

@@ -179,7 +179,9 @@ def _frame(part: Any, names: Sequence[str], reading: Reading) -> pd.DataFrame:
     try:
         rows = np.asarray(without_tensors(part))
     except ValueError:
-        raise InputError("The rows of an observed log differ in length. Give each the same columns.") from None
+        raise InputError(
+            "The rows of an observed log differ in length. Give each the same columns."
+        ) from None
     return pd.DataFrame(rows.reshape(len(rows), -1) if rows.size and not rows.dtype.names else rows.ravel())
 
 

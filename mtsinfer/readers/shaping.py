@@ -15,12 +15,14 @@ from mtsinfer.names import shown
 from mtsinfer.readers.matching import Match, matched
 from mtsinfer.readers.sources import as_table
 from mtsinfer.readers.table import Table, from_array
+from mtsinfer.running.blanks import unmarked
 from mtsinfer.running.summary import Named, Summary
 from mtsinfer.seeding import seeded
 
 _NO_GAPS = (
     "Fill it in, since a summary of data with gaps cannot be compared with that of a whole run. Or have the "
-    "simulator return only the cells that were observed"
+    "simulator return only the cells that were observed. If it is a result, such as a timeout, give "
+    'missing="outcome"'
 )
 
 
@@ -76,7 +78,7 @@ def as_observed(
         require_same_axes(dataclasses.replace(table, cells=values), run_shape)
     if summary is not None:
         named = Named(summary, names, table.categories)
-        values = _summarized(values, table.shape, named, width, run_shape, table.source)
+        values = _summarized(values, table.shape, named, width, run_shape, table.source, missing)
         return Shaped(torch.from_numpy(values), [f"summary_{index + 1}" for index in range(width)], layout)
     runs = _as_runs(values, run_shape or (width,), table.source).reshape(-1, width)
     own = table.names if table.names and all(table.names) else []
@@ -171,6 +173,7 @@ def _summarized(
     width: int,
     run_shape: Sequence[int] | None,
     source: str,
+    missing: str | None,
 ) -> np.ndarray:
     if run_shape is not None:
         readings = [_as_runs(values, run_shape, source)]
@@ -184,18 +187,28 @@ def _summarized(
     for runs in readings:
         try:
             with seeded(0):
-                reduced = Summary(summary)(np.nan_to_num(runs, nan=1.0))
+                reduced = _reduced(unmarked(np.where(np.isnan(runs), 1.0, runs)), summary, width)
         except Exception as error:
             problems.append(f"fails ({error})")
             continue
         if reduced.shape[1] == width:
             _require_observed(runs, reduced, summary)
-            return from_array(reduced, "The summary of the observation").numbers()
+            table = from_array(reduced, "The summary of the observation")
+            return table.numbers(missing if missing == "outcome" else None)
         problems.append(f"gives {reduced.shape[1]} values, and {width} for a simulated run")
     raise InputError(
         f"On the observation, of shape {values.shape}, summary {problems[0]}. "
         "Give the observation as the simulator returns it, before the summary."
     )
+
+
+def _reduced(runs: np.ndarray, summary: Named, width: int) -> np.ndarray:
+    """As in the runner, a run without any number is not summarized."""
+    filled = ~np.isnan(runs).reshape(len(runs), -1).all(1)
+    summaries = Summary(summary)(runs[filled]) if filled.any() else np.empty((0, width))
+    reduced = np.full((len(runs), summaries.shape[1]), np.nan)
+    reduced[filled] = summaries
+    return reduced
 
 
 def _require_observed(runs: np.ndarray, reduced: np.ndarray, summary: Named) -> None:
@@ -206,7 +219,8 @@ def _require_observed(runs: np.ndarray, reduced: np.ndarray, summary: Named) -> 
     # No threshold that a summary may have lies beyond both of these.
     for stand_in in (-1e30, 1e30, np.nan):
         with seeded(0), np.errstate(all="ignore"), contextlib.suppress(Exception):
-            if np.array_equal(Summary(summary)(np.where(absent, stand_in, runs)), reduced):
+            other = _reduced(unmarked(np.where(absent, stand_in, runs)), summary, reduced.shape[1])
+            if np.array_equal(other, reduced, equal_nan=True):
                 continue
         lacking = absent.reshape(-1, len(summary.names)).any(0)
         names = [name for name, lacks in zip(summary.names, lacking, strict=True) if lacks]

@@ -10,6 +10,7 @@ import numpy as np
 
 from mtsinfer.errors import InputError
 from mtsinfer.events import MOST_EVENTS
+from mtsinfer.running.blanks import marked
 from mtsinfer.running.calling import describe
 from mtsinfer.running.summary import Summary
 
@@ -131,17 +132,23 @@ def separate(outputs: np.ndarray, succeeded: np.ndarray, shape: Sequence[int] | 
 
 
 def build_chunk(
-    inputs: Inputs, outcomes: Any, summary: Callable[..., Any] | None, form: str, logs: bool = False
+    inputs: Inputs,
+    outcomes: Any,
+    summary: Callable[..., Any] | None,
+    form: str,
+    logs: bool = False,
+    blanks: bool = False,
 ) -> Chunk:
     """Judge and summarize ``outcomes``: one array of all runs, or an array or an exception for each.
 
-    ``logs`` says whether the runs may differ in length.
+    ``logs`` says whether the runs may differ in length. With ``blanks``, only a run without any number has
+    the status NAN, since it need not show its shape.
     """
     theta = inputs.theta
-    uneven = logs and summary is None and _are_uneven(outcomes)
+    uneven = logs and summary is None and _are_uneven(outcomes, blanks)
     if uneven:
         outcomes = list(map(_within_limit, outcomes))
-    status = _statuses(outcomes)
+    status = _statuses(outcomes, blanks)
     kept = np.flatnonzero(status == 0)
     if isinstance(outcomes, np.ndarray):
         runs: Any = outcomes[kept] if status.any() else outcomes
@@ -151,16 +158,20 @@ def build_chunk(
     errors = {} if isinstance(outcomes, np.ndarray) else dict(enumerate(outcomes))
     if summary is not None and len(kept):
         runs = _summarized(Summary(summary), runs, same_shape=len(shapes) == 1)
-        status[kept] = _statuses(runs)
+        status[kept] = _statuses(runs, blanks)
         errors.update(zip(kept.tolist(), runs, strict=True))
         runs = [run for run, code in zip(runs, status[kept], strict=True) if code == 0]
     outputs, lengths = _end_to_end(runs, status) if uneven else (_table(runs, status), None)
+    if blanks and not uneven:
+        outputs = np.where(status[:, None] == 0, marked(outputs), outputs)
     failed = np.flatnonzero(status)
     error = _explain(errors.get(failed[0]), status[failed[0]], theta[failed[0]]) if len(failed) else None
     accepted = form if (status == 0).any() else None
     run_shapes = [list(shape) for shape in shapes[:2]]
     raised = [_message(errors[row]) for row in failed.tolist() if status[row] >= EXCEPTION]
-    return Chunk(theta, outputs, status, error, accepted, run_shapes, inputs.context, raised=raised, lengths=lengths)
+    return Chunk(
+        theta, outputs, status, error, accepted, run_shapes, inputs.context, raised=raised, lengths=lengths
+    )
 
 
 def changing_width(first: int, second: int) -> InputError:
@@ -181,19 +192,20 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return error
 
 
-def _statuses(outcomes: Any) -> np.ndarray:
+def _statuses(outcomes: Any, blanks: bool) -> np.ndarray:
     if isinstance(outcomes, np.ndarray):
         flat = outcomes.reshape(len(outcomes), -1)
-        return np.where(np.isnan(flat).any(1), NAN, np.isinf(flat).any(1) * _INFINITY).astype(np.uint8)
-    return np.array([_status(outcome) for outcome in outcomes], dtype=np.uint8)
+        empty = np.isnan(flat).any(1) & (np.isnan(flat).all(1) | (not blanks))
+        return np.where(empty, NAN, np.isinf(flat).any(1) * _INFINITY).astype(np.uint8)
+    return np.array([_status(outcome, blanks) for outcome in outcomes], dtype=np.uint8)
 
 
-def _status(outcome: Outcome) -> int:
+def _status(outcome: Outcome, blanks: bool) -> int:
     if isinstance(outcome, TooLongError):
         return _LENGTH
     if isinstance(outcome, BaseException):
         return _TIMEOUT if isinstance(outcome, TimeoutError | subprocess.TimeoutExpired) else EXCEPTION
-    return 0 if np.isfinite(outcome).all() else NAN if np.isnan(outcome).any() else _INFINITY
+    return 0 if np.isfinite(outcome).all() else int(_statuses(outcome[None], blanks)[0])
 
 
 def _summarized(summary: Summary, runs: Any, same_shape: bool) -> Any:
@@ -208,10 +220,10 @@ def _summarized(summary: Summary, runs: Any, same_shape: bool) -> Any:
     return [attempt(lambda run: summary(run[None])[0], run) for run in runs]
 
 
-def _are_uneven(outcomes: Any) -> bool:
+def _are_uneven(outcomes: Any, blanks: bool) -> bool:
     if isinstance(outcomes, np.ndarray):
         return False
-    sizes = {outcome.size for outcome in outcomes if _status(outcome) == 0}
+    sizes = {outcome.size for outcome in outcomes if _status(outcome, blanks) == 0}
     return len(sizes) > 1 or 0 in sizes
 
 

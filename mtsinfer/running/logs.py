@@ -61,7 +61,9 @@ def as_logs(runs: Simulations, shape: Sequence[int], names: Sequence[str] = ()) 
     events = Events.of(kept, width, names if len(names) == width else ())
     return dataclasses.replace(
         runs,
-        outputs=events.counts.double().masked_fill(torch.tensor(failed, dtype=torch.bool), torch.nan)[:, None],
+        outputs=events.counts.double().masked_fill(torch.tensor(failed, dtype=torch.bool), torch.nan)[
+            :, None
+        ],
         failures=dict(Counter(runs.failures) + Counter(length=sum(long))),
         run_shape=tuple(shape),
         uneven=None,

@@ -45,7 +45,8 @@ class Runner:
 
     ``parameter_names`` and ``context_names`` name the columns of θ and of the context, so that a simulator
     may take them as arguments of those names. ``naming`` is shared with whoever reads the data. With
-    ``logs``, runs that come one by one may differ in length.
+    ``logs``, runs that come one by one may differ in length. With ``blanks``, a NaN is a result, and comes
+    back as ``BLANK``.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Runner:
         context_names: Sequence[str] | None = None,
         naming: Naming | None = None,
         logs: bool = False,
+        blanks: bool = False,
     ) -> None:
         if not callable(simulator) or isinstance(simulator, type):
             raise InputError(f"The simulator must be a function or a module's instance, not {simulator!r}.")
@@ -82,6 +84,7 @@ class Runner:
             categories=Categories(dict(categories.stated), dict(categories.found), {}, categories.observed),
             wants_examples=summary is not None and naming is not None,
             logs=logs,
+            blanks=blanks,
         )
         self._opener = open_executor(workers, executor)
         self._executor: Executor | None = None
@@ -92,6 +95,7 @@ class Runner:
         self._marks: list[list[str]] = []
         self._awaits_first_copy = False
         self._echo: Echo | None = None
+        self.lengths_may_differ = False
         self._unsaved: list[tuple[str, int, Chunk]] = []
 
     def __enter__(self) -> Self:
@@ -124,7 +128,7 @@ class Runner:
             context: ``(n, c)``, a row for each run.
         """
         inputs = self._inputs(theta, context)
-        runs, succeeded = Collection(inputs), False
+        runs, succeeded = Collection(inputs, self._task.blanks), False
         with closing(self._chunks(inputs, seed, key)) as chunks:
             for start, chunk in chunks:
                 runs.add(start, chunk)
@@ -151,7 +155,7 @@ class Runner:
         runs, so that refused input leaves the folder fresh.
         """
         inputs, batched = self._inputs(theta, context), self._task.batched
-        runs, spent = Collection(inputs[np.zeros(noise.MOST_RUNS, int)]), 0
+        runs, spent = Collection(inputs[np.zeros(noise.MOST_RUNS, int)], self._task.blanks), 0
 
         def repeat(rows: list[int], calls: int) -> tuple[np.ndarray, bool]:
             nonlocal spent
@@ -174,6 +178,14 @@ class Runner:
         return dataclasses.replace(
             result, run_shape=None if may_vary else result.run_shape, noise_warning=warning
         )
+
+    def sample_lengths(self, theta: Tensor, seed: int, context: Tensor | None = None) -> Simulations:
+        """A few more runs after a probe whose runs had one length. They are stored as the probe's are."""
+        inputs = self._inputs(theta, context)
+        runs = Collection(inputs)
+        for start, chunk in self._chunks(inputs, seed, f"{PROBE}_lengths", len(inputs)):
+            runs.add(start, chunk)
+        return runs.simulations(self._width, self._task.output_names)
 
     def _inputs(self, theta: Tensor, context: Tensor | None) -> Inputs:
         """The rows as arrays, once it is known that the simulator can take them."""
@@ -245,8 +257,9 @@ class Runner:
             raise changing_names(names, chunk.output_names or ())
         if chunk.any_success:
             width = chunk.outputs.shape[1] if chunk.lengths is None else 1
-            may_differ = self._task.logs and not self._task.summary and not getattr(chunk, "stacked", False)
-            if self._width not in (0, width) and not may_differ:
+            stacked = isinstance(chunk, FreshChunk) and chunk.stacked
+            self.lengths_may_differ = self._task.logs and not self._task.summary and not stacked
+            if self._width not in (0, width) and not self.lengths_may_differ:
                 raise changing_width(self._width, width)
             self._width = width
             self._run_size = self._run_size or max([self._width, *map(math.prod, chunk.run_shapes)])

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mtsinfer.errors import InputError
 from mtsinfer.events import Events
-from mtsinfer.running.chunks import CAUSES, Chunk, Inputs, separate
+from mtsinfer.running.blanks import BLANK
+from mtsinfer.running.chunks import CAUSES, NAN, Chunk, Inputs, separate
 from mtsinfer.running.outputs import Names
 
 
@@ -65,7 +66,8 @@ class Collection:
         chunks: by their first row, without their outputs.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, blanks: bool = False) -> None:
+        self._blanks = blanks
         self.chunks: dict[int, Chunk] = {}
         self._inputs = inputs.copy()
         self._status = np.zeros(len(inputs), np.uint8)
@@ -94,8 +96,12 @@ class Collection:
             self._outputs = np.array([[0.0 if run is None else run.size + run.sum()] for run in self._uneven])
         self._widen(width)
         self._outputs[self._status != 0] = np.nan
+        status = self._status
+        if self._blanks and self._outputs.shape[1]:
+            self._outputs[status == NAN] = BLANK
+            status = np.where(status == NAN, 0, status)
         chunks, inputs = [self.chunks[start] for start in sorted(self.chunks)], self._inputs[:count]
-        counts = np.bincount(self._status[:count], minlength=len(CAUSES) + 1)[1:].tolist()
+        counts = np.bincount(status[:count], minlength=len(CAUSES) + 1)[1:].tolist()
         shapes = {tuple(shape) for chunk in chunks for shape in chunk.run_shapes}
         return Simulations(
             theta=torch.from_numpy(inputs.theta),

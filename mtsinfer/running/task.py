@@ -50,6 +50,7 @@ class Task:
         declared: the names that the outputs are known to have, in their order.
         wants_examples: whether a chunk brings some runs as they were before the summary.
         logs: whether the runs may differ in length.
+        blanks: whether a NaN is a result, and no failure.
     """
 
     simulator: Callable[..., Any]
@@ -63,6 +64,7 @@ class Task:
     categories: Categories = field(default_factory=Categories)
     wants_examples: bool = False
     logs: bool = False
+    blanks: bool = False
 
     def __call__(self, work: Work) -> Chunk:
         inputs, seed = work
@@ -78,7 +80,7 @@ class Task:
 
     def chunk(self, inputs: Inputs, outcomes: Any, form: str, reader: OutputReader) -> Chunk:
         summary = self.summary and Named(self.summary, reader.names or self.declared, reader.categories)
-        chunk = FreshChunk(**vars(build_chunk(inputs, outcomes, summary, form, self.logs)))
+        chunk = FreshChunk(**vars(build_chunk(inputs, outcomes, summary, form, self.logs, self.blanks)))
         chunk.stacked = isinstance(outcomes, np.ndarray)
         if chunk.any_success:
             chunk.output_names = reader.names

@@ -44,5 +44,6 @@ def learn(config: DictConfig, folder: Path, context: Any) -> LearnedLikelihood:
             trainer=build.trainer(config, folder),
             context=context,
             noise=config.noise,
+            missing="outcome" if config.get("missing") == "outcome" else None,
             **build.running(config) | reading,
         )

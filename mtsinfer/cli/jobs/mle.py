@@ -32,6 +32,7 @@ def run(config: DictConfig, folder: Path) -> str:
             trainer=build.trainer(config, folder),
             executor=executor,
             missing=config.missing,
+            failed=config.get("failed"),
             noise=config.noise,
             **build.running(config),
         )

@@ -66,5 +66,6 @@ def _posterior(config: DictConfig, folder: Path, executor: Any) -> Any:
         resume=config.resume,
         trainer=build.trainer(config, folder / "fit"),
         missing=config.get("missing"),
+        failed=config.get("failed"),
         **build.running(config),
     )

@@ -28,6 +28,8 @@ def run(config: DictConfig, folder: Path) -> str:
             options=options,
             executor=executor,
             context=build.conditions(config),
+            missing="outcome" if config.get("missing") == "outcome" else None,
+            failed=config.get("failed"),
             **build.running(config) | build.reading_beside_data(config),
             **{str(name): size for name, size in sizes.items()},
         )
