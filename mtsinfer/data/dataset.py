@@ -55,6 +55,8 @@ class Dataset(NamedTuple):
         noise: how they were measured, if the simulator gives only their noise-free values.
         grid: the shape of a run, if it may be a field.
         events: the rows of each observation, where their number varies; ``values`` then holds their counts.
+        stand_ins: ``(k,)``, the numbers that stand for blanks here and in the runs, if blanks are outcomes.
+        unrecorded: whether failures went unrecorded, so that the data are given that a run succeeded.
     """
 
     values: Tensor
@@ -66,6 +68,8 @@ class Dataset(NamedTuple):
     noise: Measurement | None = None
     grid: Grid | None = None
     events: Any = None
+    stand_ins: Tensor | None = None
+    unrecorded: bool = False
 
     @property
     def steps(self) -> int:

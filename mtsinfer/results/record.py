@@ -82,7 +82,7 @@ class FitRecord:
     @classmethod
     def of(cls, data: Dataset, predictive: Tensor, predictive_context: Tensor | None, **rest: Any) -> Self:
         fields = data._asdict()
-        del fields["grid"], fields["events"]
+        del fields["grid"], fields["events"], fields["stand_ins"], fields["unrecorded"]
         observed, names = fields.pop("values"), fields.pop("names")
         return cls(observed, names, predictive, predictive_context=predictive_context, **fields, **rest)
 
