@@ -37,10 +37,12 @@ def scipy_block(frozen: Any, label: str) -> Block:
         raise InputError(f"{label} has invalid arguments. Check them; scipy's uniform takes (start, width).")
     if whole and np.any(middle % 1):
         raise InputError(f"{label} is shifted off the whole numbers. Shift it inside the simulator.")
-    if getattr(getattr(frozen, "dist", None), "name", "") == "vonmises":
-        ends = middle - math.pi, middle + math.pi
+    circular = getattr(getattr(frozen, "dist", None), "name", "") == "vonmises"
+    if circular:
+        scale = np.asarray(frozen.kwds.get("scale", (*frozen.args[2:], 1.0)[0]))
+        ends = middle - math.pi * scale, middle + math.pi * scale
     lower, upper = (torch.tensor(np.broadcast_to(end, np.shape(middle))).double().reshape(-1) for end in ends)
-    support = support_of(lower, upper, whole)
+    support = support_of(lower, upper, whole, circular)
 
     def sample(count: int) -> Tensor:
         uniform = torch.rand(count, len(lower), dtype=torch.float64).clamp(min=2**-54)

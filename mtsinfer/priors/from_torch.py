@@ -69,7 +69,19 @@ def _torch_support(distribution: td.Distribution, shape: torch.Size, label: str)
         return Support(torch.zeros(shape[-1]).double(), torch.ones(shape[-1]).double(), simplex=True)
     lower, upper = bounds_of(widened(distribution), label)
     whole = distribution.support.is_discrete  # type: ignore[union-attr]
-    return support_of(lower.reshape(-1).clone(), upper.reshape(-1).clone(), whole)
+    return support_of(lower.reshape(-1).clone(), upper.reshape(-1).clone(), whole, _is_circular(distribution))
+
+
+def _is_circular(distribution: Any) -> bool:
+    """Whether it is a von Mises distribution or a mixture of such, perhaps in other units."""
+    if isinstance(distribution, td.Independent):
+        return _is_circular(distribution.base_dist)
+    if isinstance(distribution, td.MixtureSameFamily):
+        return _is_circular(distribution.component_distribution)
+    if isinstance(distribution, td.TransformedDistribution):
+        rescaled = all(isinstance(transform, td.AffineTransform) for transform in distribution.transforms)
+        return rescaled and _is_circular(distribution.base_dist)
+    return isinstance(distribution, td.VonMises)
 
 
 def bounds_of(distribution: Any, label: str) -> tuple[Tensor, Tensor]:

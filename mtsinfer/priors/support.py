@@ -11,16 +11,12 @@ from torch import Tensor
 from torch.distributions import StickBreakingTransform
 from torch.quasirandom import SobolEngine
 
+from mtsinfer.priors.circle import TURN, best_cut, log_share, other_winding
+
 # A constant or a listed value is still itself after this much relative rounding, which float32 brings.
 _ROUNDING, _UNDERFLOW = 2e-7, 1e-37
 # A density is averaged over a discrete value's interval at this many points.
 _NODES = 64
-# One turn of a periodic parameter is this long in its unconstrained coordinate, which then has a spread of 1.
-_TURN = math.sqrt(12)
-# In turns: the width over which one winding of that coordinate hands its mass to the next.
-_OVERLAP = 1 / 16
-# A circle is cut open at the best of this many places.
-_CUTS = 360
 
 
 class Levels(NamedTuple):
@@ -135,9 +131,8 @@ class Support:
         )
         log_slope = torch.where(interval, -0.5 * (free**2 + math.log(2 * math.pi)), free * half_line)
         if self.periodic:
-            turns = free / _TURN
-            unit = torch.where(self._winds(free), (turns + 0.5) % 1, unit)
-            log_slope = torch.where(self._winds(free), _log_share(turns) - math.log(_TURN), log_slope)
+            unit = torch.where(self._winds(free), (free / TURN + 0.5) % 1, unit)
+            log_slope = torch.where(self._winds(free), log_share(free) - math.log(TURN), log_slope)
         theta = anchor + reach * unit
         if not self.plain:
             blank = theta.new_zeros(*theta.shape[:-1], len(self.lower))
@@ -162,7 +157,7 @@ class Support:
         unit, limits = (theta - anchor) / reach, torch.finfo(theta.dtype)
         probit = torch.special.ndtri(unit.clamp(limits.tiny, 1 - limits.eps))
         free = torch.where(interval, probit, torch.where(half_line, unit.clamp(min=limits.tiny).log(), unit))
-        return torch.where(self._winds(free), _TURN * (unit % 1 - 0.5), free) if self.periodic else free
+        return torch.where(self._winds(free), TURN * (unit % 1 - 0.5), free) if self.periodic else free
 
     def scatter(self, theta: Tensor) -> Tensor:
         """:meth:`unconstrain`, to random places. Draws of θ become draws of the unconstrained density."""
@@ -170,19 +165,19 @@ class Support:
         free = self.unconstrain(theta, places)
         if not self.periodic:
             return free
-        stays = torch.rand_like(free).log() < _log_share(free / _TURN)
-        return free.where(stays | ~self._winds(free), _other_winding(free))
+        stays = torch.rand_like(free).log() < log_share(free)
+        return free.where(stays | ~self._winds(free), other_winding(free))
 
     def log_density(self, free_log_prob: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
         """The density at ``theta`` ``(n, d)`` that ``free_log_prob`` gives through the free coordinates."""
 
         def at(places: Tensor | None) -> Tensor:
             free = self.unconstrain(theta, places)
+            density = self.folded(free_log_prob, free) - self.constrain(free)[1]
             if not self.periodic:
-                return free_log_prob(free) - self.constrain(free)[1]
-            shares = _log_share(free / _TURN).where(self._winds(free), 0.0).sum(-1)
-            windings = torch.stack([free_log_prob(each) for each in self._windings(free)])
-            return windings.logsumexp(0) + shares - self.constrain(free)[1]
+                return density
+            # The windings are summed already, so the slope must not count the share of one.
+            return density + log_share(free).where(self._winds(free), 0.0).sum(-1)
 
         if not self.discrete:
             return at(None)
@@ -219,12 +214,21 @@ class Support:
         for column in self.periodic:
             period = float(self.upper[column] - self.lower[column])
             turns = ((theta[:, column] - middle[column]) / period + 0.5) % 1
-            middle[column] += period * _tightest_middle(turns)
+            middle[column] += period * ((best_cut(turns) + 0.5) % 1 - 0.5)
         return self.wrapped(theta, middle)
+
+    def folded(self, free_log_prob: Callable[[Tensor], Tensor], free: Tensor) -> Tensor:
+        """``free_log_prob`` summed over all the coordinates that have a share in the same θ as ``free``."""
+        if not self.periodic:
+            return free_log_prob(free)
+        windings = [self.on_one_winding(free, torch.zeros_like(free))]
+        for moved in torch.eye(free.shape[-1], dtype=torch.bool)[self._winds(free)]:
+            windings += [each.where(~moved, other_winding(each)) for each in windings]
+        return torch.stack([free_log_prob(each) for each in windings]).logsumexp(0)
 
     def on_one_winding(self, free: Tensor, near: Tensor) -> Tensor:
         """Other coordinates of the same θ as ``free``, as close as possible to those of ``near``."""
-        return free - _TURN * ((free - near) / _TURN).round() * self._winds(free) if self.periodic else free
+        return free - TURN * ((free - near) / TURN).round() * self._winds(free) if self.periodic else free
 
     def round_inside(self, theta: Tensor, dtype: torch.dtype) -> Tensor:
         """Cast θ to ``dtype`` without letting the rounding put a continuous value on or past a bound."""
@@ -237,13 +241,6 @@ class Support:
     def _winds(self, like: Tensor) -> Tensor:
         """Marks the unconstrained coordinates of the periodic parameters."""
         return self.circular[self.varying].to(like.device)
-
-    def _windings(self, free: Tensor) -> list[Tensor]:
-        """All coordinates that have a share in the points ``free``."""
-        found = [free]
-        for moved in torch.eye(free.shape[-1], dtype=torch.bool)[self._winds(free)]:
-            found += [each.where(~moved, _other_winding(each)) for each in found]
-        return found
 
     def _positions(self, theta: Tensor) -> Tensor:
         positions = theta.clone()
@@ -275,29 +272,9 @@ class Support:
         return below & above, below ^ above, anchor, reach
 
 
-def _log_share(turns: Tensor) -> Tensor:
-    """Of a point's mass, on the winding that lies so many ``turns`` from the middle. The shares sum to 1."""
-    return torch.special.log_ndtr((0.5 - turns.abs()) / _OVERLAP)
-
-
-def _other_winding(free: Tensor) -> Tensor:
-    return free - _TURN * torch.where(free < 0, -1, 1)
-
-
-def _tightest_middle(turns: Tensor) -> float:
-    """From ½: the middle of that turn within which values between 0 and 1 have the least variance."""
-    counts = torch.histc(turns, _CUTS, 0, 1)
-    places = (torch.arange(_CUTS).to(counts) + 0.5) / _CUTS
-    cuts = torch.arange(_CUTS).to(counts) / _CUTS
-    moved = (places - cuts[:, None]) % 1
-    variances = moved.square() @ counts / len(turns) - (moved @ counts / len(turns)).square()
-    # Through an empty stretch all cuts are alike, and that opposite the values is the safest.
-    ties = variances <= variances.min() + 1e-12
-    cut = float(cuts[((moved @ counts / len(turns)) - 0.5).abs().where(ties, torch.inf).argmin()])
-    return cut if cut < 0.5 else cut - 1
-
-
-def support_of(lower: Tensor, upper: Tensor, whole: Tensor | bool = False) -> Support:
-    """A box in which the parameters marked ``whole`` take only whole numbers."""
+def support_of(lower: Tensor, upper: Tensor, whole: Tensor | bool = False, periodic: bool = False) -> Support:
+    """A box in which the parameters marked ``whole`` take only whole numbers, or all are ``periodic``."""
     columns = (whole & (lower < upper)).nonzero()[:, 0].tolist()
-    return Support(lower, upper, discrete=dict.fromkeys(columns, Levels()))
+    return Support(
+        lower, upper, discrete=dict.fromkeys(columns, Levels()), periodic=tuple(range(len(lower) * periodic))
+    )

@@ -16,14 +16,16 @@ def centre(result: Any) -> np.ndarray:
     return result.summary().iloc[:, 0].to_numpy(float)
 
 
-def fixed_draws(result: Any, count: int) -> np.ndarray:
+def fixed_draws(result: Any, count: int, unrolled: bool = True) -> np.ndarray:
     """``(count, d)`` draws that are the same at every call.
 
     An estimate's come from its normal approximation, and are NaN where it has no standard error.
+    With ``unrolled``, those of a periodic parameter lie around its centre, and may pass a bound.
     """
     with seeded(0, "report"):
         if not is_estimate(result):
-            return result.sample((count,)).numpy()
+            draws = result.sample((count,))
+            return result.support.unrolled(draws.double()).to(draws).numpy() if unrolled else draws.numpy()
         noise = np.random.standard_normal((count, len(result.names)))
     covariance = np.asarray(result.covariance, dtype=float)
     known = np.isfinite(covariance.diagonal()) & (covariance.diagonal() > 0)

@@ -16,6 +16,7 @@ from mtsinfer.diagnostics.verdicts import Check, Diagnostics
 from mtsinfer.errors import CheckWarning, InputError, whole_number
 from mtsinfer.results.evidence import Evidence
 from mtsinfer.results.record import FitRecord
+from mtsinfer.running.blanks import unmarked
 from mtsinfer.sampling.density import Density
 from mtsinfer.sampling.peak import highest_point
 from mtsinfer.seeding import seeded
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-KIND, VERSION = "posterior", 4
+KIND, VERSION = "posterior", 5
 
 _SUMMARY_DRAWS = 50_000
 # A value is in the tail where fewer draws than this share lie beyond it.
@@ -70,7 +71,8 @@ class Posterior:
 
     @property
     def mean(self) -> Tensor:
-        return self._draws.mean(0).where(self.support.varying, self.support.lower).to(self.dtype)
+        """``(d,)``. For a periodic parameter it is the direction of the mean on the circle."""
+        return self.support.mean(self._draws).where(self.support.varying, self.support.lower).to(self.dtype)
 
     @property
     def mode(self) -> Tensor:
@@ -99,7 +101,9 @@ class Posterior:
             raise InputError(
                 f"Give some, but not all, of {', '.join(self.names)}, as in given({self.names[0]}=1.0)."
             )
-        draws, point = self._draws[:, list(held)], self._draws.new_tensor(list(held.values()))
+        own = self.support[list(held)]
+        draws = own.unrolled(self._draws[:, list(held)])
+        point = own.wrapped(draws.new_tensor(list(held.values())), draws.mean(0))
         share, place = torch.minimum(
             (draws <= point).double().mean(0), (draws >= point).double().mean(0)
         ).min(0)
@@ -158,7 +162,10 @@ class Posterior:
         return theta.reshape(*shape, len(self.names))
 
     def log_prob(self, theta: Any) -> Tensor:
-        """The normalized log density at ``(..., d)``: −inf outside the support, differentiable inside."""
+        """The normalized log density at ``(..., d)``: −inf outside the support, differentiable inside.
+
+        A periodic parameter may have any value, and its density repeats with every turn.
+        """
         if not isinstance(theta, Tensor | np.ndarray):
             from mtsinfer.readers.arguments import named_rows
             from mtsinfer.running.categories import Categories
@@ -175,7 +182,7 @@ class Posterior:
             given = given[..., None]
         if given.shape[-1:] != (dim,):
             raise InputError(f"theta has shape {tuple(given.shape)}. Its last axis must hold {self.names}.")
-        points = given.cpu().double().reshape(-1, dim)
+        points = self.support.wrapped(given.cpu().double().reshape(-1, dim))
         inside = self.support.contains(points)
         density = self._density.log_prob(points[inside])
         result = (
@@ -187,12 +194,16 @@ class Posterior:
         return result.reshape(given.shape[:-1]).to(given.device, torch.promote_types(dtype, self.dtype))
 
     def summary(self) -> "pd.DataFrame":
-        """One row for each parameter: its mean, standard deviation, three quantiles and ``mc_error``."""
+        """One row for each parameter: its mean, standard deviation, three quantiles and ``mc_error``.
+
+        A periodic parameter's quantiles lie around its mean, and so may pass a bound.
+        """
         import pandas as pd
 
-        draws = self._draws.numpy()
+        draws = self.support.unrolled(self._draws).numpy()
         quantiles = {f"{percent}%": np.percentile(draws, percent, axis=0) for percent in (5, 50, 95)}
-        columns = {"mean": draws.mean(0), "sd": draws.std(0) * self.support.varying.numpy(), **quantiles}
+        mean = self.support.mean(self._draws).numpy()
+        columns = {"mean": mean, "sd": draws.std(0) * self.support.varying.numpy(), **quantiles}
         columns |= {} if self.mc_error.isnan().all() else {"mc_error": self.mc_error.numpy()}
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
 
@@ -200,6 +211,8 @@ class Posterior:
         self, simulator: Callable[..., Any], n: int = 1000, *, context: Any = None, **running: Any
     ) -> Tensor:
         """Outputs ``(n, k)`` simulated at n draws, in float64. A failed run is a row of NaN.
+
+        After a fit with ``missing="outcome"``, a run keeps its other cells beside a NaN.
 
         A series of several channels comes flat, step after step: ``.view(n, T, m)`` gives it its shape.
 
@@ -223,11 +236,12 @@ class Posterior:
                 "This posterior lacks the given parameters. Add them to its draws, and simulate those."
             )
         names: dict[str, Any] = {"parameter_names": self.names[:own], "context_names": record.context_names}
+        running |= {"blanks": record.settings.get("missing") == "outcome"}
         with Runner(simulator, self.dtype, **names, **running) as runner:
             theta, seed = self.support.round_inside(theta, self.dtype).double(), int(torch.randint(2**62, ()))
             simulations = runner.run(theta[:, :own], seed, "predictive", context=rows)
         simulations.require_success()
-        return noise.measured(simulations.outputs, theta) if noise else simulations.outputs
+        return noise.measured(simulations.outputs, theta) if noise else unmarked(simulations.outputs)
 
     def plot(self) -> "Figure":
         """A pair plot with the marginals on its diagonal."""
@@ -303,7 +317,9 @@ class Posterior:
             raise InputError(
                 "The parameters lie on a simplex, and one cannot be held. Filter the draws instead."
             )
-        if not self.support[[column]].contains(torch.tensor([number], dtype=torch.float64)):
+        own = self.support[[column]]
+        number = own.wrapped(torch.tensor([number], dtype=torch.float64)).item()
+        if not own.contains(torch.tensor([number], dtype=torch.float64)):
             raise InputError(f"{name}={value!r} is no value that the prior allows. Give one that it does.")
         return column, levels.value(
             levels.position(torch.tensor(number, dtype=torch.float64))

@@ -120,6 +120,7 @@ class Density:
         }
         rest = {
             "discrete": dict(support.discrete),
+            "periodic": list(support.periodic),
             "fence": fence,
             "chances": self.chances,
             "log_kept": self.log_kept,
@@ -132,10 +133,11 @@ class Density:
 
     @classmethod
     def unpack(cls, stored: storage.Stored) -> Self:
-        """Versions before 3 have a plain flow."""
+        """Versions before 3 have a plain flow, and those before 5 no periodic parameter."""
         tensors, fields = stored.tensors, stored.fields
         rest = storage.rebuilt(fields["thinning"], tensors, (Levels, Fence)) if "thinning" in fields else {}
-        support = Support(tensors["lower"], tensors["upper"], fields["simplex"], rest.pop("discrete", {}))
+        kinds = rest.pop("discrete", {}), tuple(rest.pop("periodic", ()))
+        support = Support(tensors["lower"], tensors["upper"], fields["simplex"], *kinds)
         return cls(PosteriorFlow.restore(fields["flow"], storage.under("flow", tensors)), support, **rest)
 
     def _unthinned(self, count: int) -> Tensor:

@@ -112,7 +112,7 @@ def weigh(fit: Round, density: Density) -> Weighted:
 @torch.no_grad()
 def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     support = fit.prior.support
-    theta = support.constrain(draws.free)[0]
+    theta = support.unrolled(support.constrain(draws.free)[0])
     sd = theta.std(0).clamp(min=1e-300).where(support.varying, 1.0)
     for column, levels in support.discrete.items():
         # A discrete value that is all but certain has no spread to measure an error by.
@@ -122,13 +122,14 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     # What the flow spills between discrete values is corrected afterwards.
     misfit = _change(scaled, draws.log_weights).square() * support.continuous
     variances = _variances(fit, draws, scaled) + misfit
-    move = (fit.state.quantiles[-2:].mean(1).diff(dim=0).sum(0) / sd).square()
+    means = fit.state.quantiles[-2:].mean(1)
+    move = (support.wrapped(means, means[-1]).diff(dim=0).sum(0) / sd).square()
     sampling = _SAMPLING * len(fit.data.values) / max(int(draws.near.sum()), 1)
     mean = _pooled_error(variances[0] + _move_weight(fit) * move + sampling, support.varying)
     # Draws that only the last, untested round has put there count against the spread in full.
     tail = (sd / _supported_sd(theta, _unsupported(fit, draws.free, draws.log_q))).log().clamp(min=0)
     spread = _pooled_error(variances[1], support.continuous).maximum(2 * tail).where(support.continuous, 0.0)
-    modes = torch.nn.functional.one_hot(mode_labels(fit.posterior, draws.free)).double()
+    modes = torch.nn.functional.one_hot(mode_labels(fit.posterior, draws.free, support)).double()
     mass_variances = _variances(fit, draws, modes) + _change(modes, draws.log_weights).square()
     mass = modes.mean(0)
     return Uncertainty(mean, spread, sd, mass, (mass_variances[0] + mass * (1 - mass) / len(modes)).sqrt())
@@ -139,7 +140,7 @@ def doubtful_draws(fit: Round, count: int) -> Tensor | None:
     """``count`` unsupported draws, if a few such are all that makes the posterior as wide as it is."""
     prior = fit.prior
     free, log_q = Density.within(fit.posterior, prior).free_draws(_TAIL_DRAWS)
-    theta = prior.support.constrain(free)[0]
+    theta = prior.support.unrolled(prior.support.constrain(free)[0])
     marked = _unsupported(fit, free, log_q)
     if not count or not (theta.std(0) > _WIDER * _supported_sd(theta, marked))[prior.support.varying].any():
         return None

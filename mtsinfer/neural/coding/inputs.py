@@ -1,5 +1,6 @@
 """How θ and the context are shown to the networks."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,8 +17,37 @@ _MOST_CATEGORIES = 16
 
 
 @dataclass(frozen=True)
+class Circles:
+    """Shows each periodic parameter by the sine and the cosine of its angle from the ``middle``.
+
+    Both repeat with every turn, so that no network sees a seam. Near the middle the sine is the parameter.
+    """
+
+    columns: Tensor
+    middle: Tensor
+    radius: Tensor
+    scaling: Scaling
+
+    @classmethod
+    def fit(cls, theta: Tensor, support: Support) -> Self:
+        columns = torch.tensor(list(support.periodic))
+        middle = support.mean(theta)[columns]
+        radius = (support.upper - support.lower)[columns] / math.tau
+        return cls(columns, middle, radius, Scaling.fit(((theta[:, columns] - middle) / radius).cos()))
+
+    def with_sines(self, theta: Tensor) -> Tensor:
+        return theta.index_copy(1, self.columns, self._angles(theta).sin().to(theta))
+
+    def cosines(self, theta: Tensor) -> Tensor:
+        return self.scaling(self._angles(theta).cos())
+
+    def _angles(self, theta: Tensor) -> Tensor:
+        return (theta[:, self.columns] - self.middle) / self.radius
+
+
+@dataclass(frozen=True)
 class ParameterCoding:
-    """The scaled parameters that vary, and then an indicator for each of their categories.
+    """The scaled parameters that vary, an indicator for each of their categories, and any cosines.
 
     Attributes:
         categories: ``(3, q)``: each indicator's parameter, and the ends of the interval in which it is on.
@@ -26,6 +56,7 @@ class ParameterCoding:
     varying: Tensor
     scaling: Scaling
     categories: Tensor
+    circles: Circles | None = None
 
     @classmethod
     def fit(cls, theta: Tensor, support: Support, outputs: Tensor, near: Tensor, persistent: bool) -> Self:
@@ -36,7 +67,10 @@ class ParameterCoding:
         varying = support.varying
         # A count may be 0, which has no logarithm.
         lower = support.lower.where(support.continuous | (support.lower > 0), -torch.inf)
-        box = lower[varying], support.upper.where(support.continuous, torch.inf)[varying]
+        upper = support.upper.where(support.continuous & ~support.circular, torch.inf)
+        box = lower.masked_fill(support.circular, -torch.inf)[varying], upper[varying]
+        circles = Circles.fit(theta, support) if support.periodic else None
+        theta = circles.with_sines(theta) if circles else theta
         outputs = outputs[:, :: 1 + outputs.shape[1] // _MOST_REGRESSED][near]
         scaling = parameter_scaling(theta[:, varying], *box, outputs)
         categories = [
@@ -46,16 +80,21 @@ class ParameterCoding:
             for index in range(1, len(values) - 2)
         ]
         scaling = near_ceilings(scaling, theta[:, varying], *box) if persistent else scaling
-        return cls(varying, scaling, theta.new_tensor(categories).view(-1, 3).T)
+        return cls(varying, scaling, theta.new_tensor(categories).view(-1, 3).T, circles)
 
     @property
     def dim(self) -> int:
-        return int(self.varying.sum()) + self.categories.shape[1]
+        cosines = len(self.circles.columns) if self.circles else 0
+        return int(self.varying.sum()) + self.categories.shape[1] + cosines
 
     def __call__(self, theta: Tensor) -> Tensor:
         columns, low, high = self.categories
         values = theta[:, columns.long()]
-        return torch.cat([self.scaling(theta[:, self.varying]), (values > low) & (values < high)], -1)
+        indicators = (values > low) & (values < high)
+        if self.circles is None:
+            return torch.cat([self.scaling(theta[:, self.varying]), indicators], -1)
+        scaled = self.scaling(self.circles.with_sines(theta)[:, self.varying])
+        return torch.cat([scaled, indicators, self.circles.cosines(theta)], -1)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from mtsinfer.neural.coding.cells import Cells, lattice_step
 from mtsinfer.neural.coding.scaling import Scaling, output_scaling
+from mtsinfer.neural.coding.seams import Seams
 
 # Quartiles need this many rows, so the nearest count as near the posterior.
 _LEAST_NEAR = 30
@@ -37,6 +38,7 @@ class OutputCoding:
         differenced: whether each kept column is replaced by its step from the one before.
         cells: the coding of each discrete column, by its place among the kept ones.
         log_steps: for a column of rounded values that is coded as continuous, the log of their spacing.
+        seams: of the kept columns, if any wraps around.
     """
 
     kept: Tensor
@@ -45,6 +47,7 @@ class OutputCoding:
     scaling: Scaling
     cells: dict[int, Cells]
     log_steps: Tensor
+    seams: Seams | None = None
 
     @classmethod
     def fit(
@@ -74,12 +77,19 @@ class OutputCoding:
         relations = torch.linalg.lstsq(design, outputs[near], driver="gelsd").solution
         atoms = torch.full_like(values[0], torch.nan) if stand_ins is None else stand_ins[kept]
         has_blanks = (values == atoms).any(0)
+        earlier = None if earlier is None else earlier[:, kept]
+        seams = Seams.fit(theta, values, near, earlier) if adaptive else None
+        if seams:
+            values = seams(values)
+            observed = seams(observed)
+            earlier = None if earlier is None else seams(earlier)
+            atoms = seams(atoms)
         differenced = adaptive and earlier is None and bool(seen.all()) and not has_blanks.any()
         differenced = differenced and _noise_accumulates(theta[near], values[near])
         values, observed = _increments(values, differenced), _increments(observed, differenced)
         positive = (values > 0).all(0) & ~(observed <= 0).any(0)
         scaling = output_scaling(
-            values[near], positive, theta[near], None if earlier is None else earlier[near][:, kept]
+            values[near], positive, theta[near], None if earlier is None else earlier[near]
         )
         steps = [lattice_step(column) for column in values.T]
         ranked = _far_in_heavy_tail(scaling, values[near], observed) & (earlier is None)
@@ -94,7 +104,7 @@ class OutputCoding:
                 for column, each in cells.items()
             }
         log_steps = values.new_tensor([step or 1.0 for step in steps]).log()
-        return cls(kept, relations, differenced, scaling, cells, log_steps), seen
+        return cls(kept, relations, differenced, scaling, cells, log_steps, seams), seen
 
     @property
     def discrete(self) -> Tensor:
@@ -121,10 +131,12 @@ class OutputCoding:
         for column, cells in self.cells.items():
             values[:, column] = cells.inverse(scores[:, column])
         values = values.cumsum(-1) if self.differenced else values
+        values = self.seams.inverse(values) if self.seams else values
         return (self.relations[0] + values @ self.relations[1:]).index_copy(1, self.kept, values)
 
     def _values(self, outputs: Tensor) -> Tensor:
-        return _increments(outputs[:, self.kept].nan_to_num(), self.differenced)
+        values = outputs[:, self.kept].nan_to_num()
+        return _increments(self.seams(values) if self.seams else values, self.differenced)
 
 
 def nearest(weights: Tensor) -> Tensor:

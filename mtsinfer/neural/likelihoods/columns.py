@@ -43,7 +43,9 @@ class ColumnLikelihood(Likelihood):
         parameters: ParameterCoding, data: Dataset, runs: Runs, weights: Tensor, adaptive: bool
     ) -> tuple[OutputCoding, Tensor, None]:
         runs, weights = runs[weights > 0], weights[weights > 0]
-        coding, seen = OutputCoding.fit(parameters(runs.theta), runs.outputs, weights, data.values, adaptive)
+        coding, seen = OutputCoding.fit(
+            parameters(runs.theta), runs.outputs, weights, data.values, adaptive, stand_ins=data.stand_ins
+        )
         if (seen != seen[0]).any() and not adaptive:
             raise InputError(
                 'The paper\'s methods need the same gaps in all observations. Use method="neural".'

@@ -1,6 +1,7 @@
 """The learned likelihood as a function of θ and outputs in their own units."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -24,6 +25,8 @@ CHUNK = 4096
 _SUCCESS_WIDTH, _SUCCESS_BATCH = 32, 512
 # Failures often begin at a sharp boundary, which this factor on their log odds lets few steps learn.
 _SHARPNESS = 4
+# Where runs succeed more rarely than this, too few have taught the law of those that do.
+_LEAST_CHANCE = 1e-3
 # The held-out loss is taken over about this many output values or steps, and at least _LEAST_TESTED rows.
 _TEST_VALUES = 40_000
 _TEST_STEPS = 20_000
@@ -105,9 +108,8 @@ class Likelihood(nn.Module):
         coding, seen, steps = cls.output_coding(parameters, data, runs, weights, flow_class.adaptive)
         seen = seen[:1] if (seen == seen[0]).all() else seen
         can_fail = not runs.succeeded.all()
-        form = Form(
-            parameters, ContextCoding.fit(data.context), coding, seen, observations, can_fail, steps, True
-        )
+        context = ContextCoding.fit(data.context)
+        form = Form(parameters, context, coding, seen, observations, can_fail, steps, True, data.stand_ins)
         likelihood = cls(flow_class, form)  # type: ignore[call-arg]
         likelihood.start(runs, weights, last)
         return likelihood.observing(data)
@@ -237,7 +239,11 @@ class Likelihood(nn.Module):
         return total + self.observed_slope
 
     def log_chance(self, theta: Tensor) -> Tensor:
-        """The log chance, at each row of ``theta``, that as many runs as were observed all succeed."""
+        """The log chance, at each row of ``theta``, that as many runs as were observed all succeed.
+
+        Where failures went unrecorded, the data do not say that. Then it only rules out the θ at which next
+        to no run succeeds.
+        """
         if not self.form.can_fail:
             return theta.new_zeros(len(theta))
         context = self.placed(self.form.observed_context(self.data))
@@ -245,7 +251,10 @@ class Likelihood(nn.Module):
         size = max(CHUNK // len(context), 1)
         for rows in (slice(start, start + size) for start in range(0, len(theta), size)):
             odds = self.success(pairs(self.placed(self.form.parameters(theta[rows])), context))[..., 0]
-            total[rows] = functional.logsigmoid(_SHARPNESS * odds).mean(1).cpu().double()
+            chances = functional.logsigmoid(_SHARPNESS * odds)
+            if self.data.unrecorded:
+                chances = (chances - math.log(_LEAST_CHANCE)).clamp(max=0)
+            total[rows] = chances.mean(1).cpu().double()
         return len(self.data.values) * total
 
     def measure(self) -> tuple[int, float]:

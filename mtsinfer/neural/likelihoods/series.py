@@ -77,8 +77,9 @@ class SeriesLikelihood(Likelihood):
             runs.outputs.view(-1, steps, channels)[run, at] for at in (step, (step - 1).clamp(min=0))
         )
         theta, observed = parameters(runs.theta[run]), data.values.view(-1, channels)
+        stand_ins = None if data.stand_ins is None else data.stand_ins[:channels]
         coding, seen = OutputCoding.fit(
-            theta, outputs, torch.ones_like(theta[:, 0]), observed, adaptive, earlier
+            theta, outputs, torch.ones_like(theta[:, 0]), observed, adaptive, earlier, stand_ins
         )
         seen = seen.view(len(data.values), steps, -1)
         near = runs[_near(weights, max(_PROFILE_VALUES // data.values.shape[1], _LEAST_RUNS))]

@@ -36,9 +36,11 @@ def candidate_mirrors(mixture: Mixture, support: Support) -> list[Mirror]:
     means, weights = mixture.means, mixture.log_weights.exp()
     spreads = mixture.factors.square().sum(-1).sqrt()
     centers, above, below = (support.constrain(means + side * spreads)[0] for side in (0, 1, -1))
-    variances = ((above - below) / 2).square().clamp(min=1e-300)
+    variances = (
+        ((support.wrapped(above, centers) - support.wrapped(below, centers)) / 2).square().clamp(min=1e-300)
+    )
     pairs, votes = torch.combinations(torch.arange(len(means))), defaultdict[Mirror, float](float)
-    for pair in pairs[separated(mixture, pairs)].tolist():
+    for pair in pairs[separated(mixture, pairs, support)].tolist():
         mirror = _matching(centers[pair], variances[pair], support)
         there = mirror.image(centers[pair], support)
         undone = (mirror.image(there, support) - centers[pair]).square() < 1e-12 * variances[pair]
