@@ -16,9 +16,11 @@ from mtsinfer.fitting.job import Job
 from mtsinfer.flows.maf import MixtureFlow
 from mtsinfer.neural.coding.cells import Cells
 from mtsinfer.neural.coding.history import History
-from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
+from mtsinfer.neural.coding.inputs import Circles, ContextCoding, ParameterCoding
 from mtsinfer.neural.coding.outputs import OutputCoding
 from mtsinfer.neural.coding.scaling import Scaling
+from mtsinfer.neural.coding.seams import Seams
+from mtsinfer.neural.coding.stand_ins import restored, shown
 from mtsinfer.neural.coding.steps import StepCoding
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood
@@ -38,6 +40,7 @@ from mtsinfer.readers.draws import read_draws
 from mtsinfer.readers.given import Observations
 from mtsinfer.readers.options import Reading
 from mtsinfer.results.posterior import Posterior
+from mtsinfer.running.blanks import marked, unmarked
 from mtsinfer.running.categories import Categories
 from mtsinfer.running.summary import Example
 from mtsinfer.sampling.fence import Fence
@@ -45,7 +48,8 @@ from mtsinfer.sampling.stored_prior import StoredPrior, Tables
 from mtsinfer.seeding import seeded
 
 # Version 2 added the last four fields of the layout, and components with a width for each side.
-KIND, VERSION = "likelihood", 2
+# Version 3 added the stand-ins for blanks, and periodic parameters and outputs.
+KIND, VERSION = "likelihood", 3
 # A prior is wider than the trained one where over _STRAYS of _COMPARED draws are not allowed by that one,
 # or _BEYOND times as many lie beyond all runs, or a parameter's central 80% is _WIDER times as long.
 _COMPARED, _STRAYS, _BEYOND, _WIDER = 4000, 0.005, 4, 1.25
@@ -72,11 +76,13 @@ class Layout:
 _PARTS = (
     Form,
     ParameterCoding,
+    Circles,
     ContextCoding,
     OutputCoding,
     StepCoding,
     History,
     Scaling,
+    Seams,
     Cells,
     Basis,
     Mean,
@@ -121,6 +127,7 @@ class LearnedLikelihood:
         constraint: Callable[..., Any] | None = None,
         context: Any = None,
         missing: str | None = None,
+        failed: str | None = None,
         summary: Callable[..., Any] | None = None,
         seed: int = 0,
         columns: Any = None,
@@ -146,6 +153,7 @@ class LearnedLikelihood:
             given=given,
             context=context,
             missing=missing,
+            failed=failed,
             method="neural",
             settings=Neural(),
             seed=seed,
@@ -180,6 +188,9 @@ class LearnedLikelihood:
         ).detach()
         if values.numel() % width or (values.ndim > 1 and width not in (values[0].numel(), values.numel())):
             raise InputError(f"outputs has shape {tuple(values.shape)}. Give rows of {width} values.")
+        stand_ins = self._models[0].form.stand_ins
+        if stand_ins is not None and not values.isinf().any():
+            values = shown(marked(values.reshape(-1, width)), stand_ins)
         if not values.isfinite().all():
             raise InputError(
                 'outputs has missing or infinite values. Only posterior(missing="ignore") takes gaps.'
@@ -206,7 +217,8 @@ class LearnedLikelihood:
             for start in range(0, len(points), size)
         ]
         shape = layout.run_shape if layout.run_shape and layout.summary is None else [layout.width]
-        outputs = torch.cat(pieces or [points.new_empty(0, layout.width)]).reshape(len(points), *shape)
+        outputs = torch.cat(pieces or [points.new_empty(0, layout.width)])
+        outputs = unmarked(restored(outputs, self._models[0].form.stand_ins)).reshape(len(points), *shape)
         return outputs.to(
             theta.dtype if isinstance(theta, Tensor) and theta.is_floating_point() else torch.float64
         )
@@ -246,9 +258,11 @@ class LearnedLikelihood:
     def _read_prior(self, prior: Any, names: Sequence[str] | None, constraint: Any) -> Prior:
         """Another prior, which gains the sizes of the noise as that of the training did."""
         if self._noise is None:
-            return as_prior(prior, names or self.names, constraint)
-        own = self.names[: len(self.names) - self._noise.sizes]
-        return with_noise(self._noise.kind, prior, names or own, constraint, None)[0]
+            other = as_prior(prior, names or self.names, constraint)
+        else:
+            own = self.names[: len(self.names) - self._noise.sizes]
+            other = with_noise(self._noise.kind, prior, names or own, constraint, None)[0]
+        return other.on_circles_of(self._prior)
 
     def _inheritance(self, job: Job, prior: Prior) -> Inheritance:
         """What a fit of the ``job``'s data takes over. Raises if it is not what was learned."""
@@ -307,6 +321,7 @@ class LearnedLikelihood:
         points = points.reshape(-1, 1) if dim == 1 and points.ndim < 2 else torch.atleast_2d(points)
         if points.ndim != 2 or points.shape[1] != dim:
             raise InputError(f"theta has shape {tuple(points.shape)}. Give rows of {', '.join(self.names)}.")
+        points = self._prior.support.wrapped(points)
         inside = self._prior.support.contains(points.detach(), slack=1e-6)
         if not inside.all():
             raise InputError(
