@@ -83,8 +83,9 @@ def usage() -> str:
 
 def refuse_unknown_settings(config: DictConfig, *own: str) -> None:
     """Refuse a misspelt key, which Hydra lets through in a YAML file. ``own`` are the job's further keys."""
+    known = (*_shared_settings(), *own)
     for key in map(str, config):
-        if key not in (*_shared_settings(), *own):
+        if key not in known:
             raise _unknown_setting(key)
 
 
