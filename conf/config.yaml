@@ -22,6 +22,7 @@ failed: null
 periodic: null
 by: null
 noise: null
+robust: false
 constraint: null
 table: null
 likelihood: null

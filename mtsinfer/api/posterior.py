@@ -9,6 +9,7 @@ from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
 from mtsinfer.neural.learned import LearnedLikelihood
 from mtsinfer.neural.noise import with_noise
+from mtsinfer.neural.robust.rounds import RobustRounds
 from mtsinfer.neural.settings import METHODS as NEURAL_METHODS
 from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.options import configure
@@ -59,6 +60,7 @@ def fit_posterior(
     precision: float | None = None,
     failed: str | None = None,
     periodic: Sequence[str] | str | None = None,
+    robust: bool = False,
 ) -> Posterior:
     """The posterior of a simulator's parameters given observed outputs, with checks of whether to trust it.
 
@@ -91,6 +93,8 @@ def fit_posterior(
         time_limit: the seconds that the fit may take, in place of a budget or as well.
         precision: go on until each ``mc_error`` is under this many posterior sds, such as 0.1.
             ``budget`` and ``time_limit`` are then only ceilings, and the budget is by default a million.
+        robust: fit what the model can reproduce. Gross values and features that it cannot match are set
+            aside, and the check ``set_aside`` names them.
         columns: the data's columns that hold the outputs. This and the next four are those of
             :func:`read_observations`. A dict gives each table its own: ``sheet={"context": "Doses"}``.
         sheet: the sheet of a workbook.
@@ -144,18 +148,23 @@ def fit_posterior(
     for name, value in (default_only | {"time_limit": time_limit, "precision": precision}).items():
         if value is not None and method != "neural":
             raise InputError(f'{name}= needs method="neural". Remove one of the two.')
+    if not isinstance(robust, bool):
+        raise InputError(f"robust must be True or False, not {robust!r}.")
+    if robust and method != "neural":
+        raise InputError('robust=True needs method="neural". Remove one of the two.')
+    rounds = RobustRounds if robust else SimulatingRounds
     if time_limit is not None and job.settings.rounds is not None:
         raise InputError("With time_limit=, the rounds are chosen as the fit goes. Remove the option rounds.")
     if noise is not None:
         if likelihood is not None or summary is not None or job.settings.likelihood != "auto":
             raise InputError("noise= states the likelihood of each output. Leave out summary and likelihood.")
-        return SimulatingRounds(job, *with_noise(noise, prior, names, constraint, job.observations)).fit()
+        return rounds(job, *with_noise(noise, prior, names, constraint, job.observations)).fit()
     if likelihood is not None:
         prior = likelihood._read_prior(prior, names, constraint)
-        return SimulatingRounds(job, prior, likelihood._noise, likelihood._inheritance(job, prior)).fit()
+        return rounds(job, prior, likelihood._noise, likelihood._inheritance(job, prior)).fit()
     prior = as_prior(prior, names, constraint)
     if method in NEURAL_METHODS:
-        return SimulatingRounds(job, prior).fit()
+        return rounds(job, prior).fit()
     if list(running.values()) != [True, None, 1, None]:
         raise InputError(f"method={method!r} takes none of {', '.join(running)}. Remove them.")
     return nested.fit_nested(job, prior.with_periodic(periodic))

@@ -10,7 +10,7 @@ from mtsinfer.errors import InputError
 
 _DATA = ("observed", "columns", "sheet", "unit", "decimal", "encoding", "missing")
 _PROBLEM = ("simulator", "prior", "constraint", "summary", "failed", "periodic", *_DATA)
-_POSTERIOR = ("precision", "time_limit", "likelihood", "by")
+_POSTERIOR = ("precision", "time_limit", "likelihood", "by", "robust")
 _TRAINING = ("trainer", "logger")
 _PARALLEL = ("workers", "executor")
 _NO_FIT = (*_PROBLEM, *_TRAINING, "table", "resume")
@@ -27,6 +27,7 @@ _NEUTRAL: dict[str, list[Any]] = {
     "workers": [1],
     "batched": [True],
     "resume": [False],
+    "robust": [False],
     "method": [{"name": "neural"}],
     "trainer": [{"accelerator": "auto"}],
     "logger": [{"_target_": "lightning.pytorch.loggers.CSVLogger", "name": "logs"}],
@@ -90,6 +91,7 @@ def _unused_this_time(config: DictConfig) -> tuple[str, tuple[str, ...]]:
             "noise",
             "periodic",
             "precision",
+            "robust",
             "time_limit",
             *_TRAINING,
             *_PARALLEL,

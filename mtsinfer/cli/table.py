@@ -29,6 +29,8 @@ _FOR_SIMULATORS = {
 
 
 def fit_table(config: DictConfig, folder: Path) -> Posterior:
+    if config.get("robust"):
+        raise InputError("robust=true needs a simulator, and does not apply to a table. Remove it.")
     method, options = build.method(config)
     unused = [key for key, default in _FOR_SIMULATORS.items() if config.get(key) != default]
     unused += [f"method.{key}" for key in options if key not in ("effort", "likelihood")] + ["method"] * (

@@ -42,6 +42,7 @@ Settings:
   prior.NAME=DIST(...)  a distribution of torch.distributions or scipy.stats for each parameter
   constraint=a+b<1      what the parameters must meet; or FILE.py:F
   noise=lognormal       for a simulator without noise: normal, student, poisson or negative_binomial too
+  robust=true           fit what the model can reproduce, and say what it cannot
   summary=FILE.py:F     reduces long outputs, and the observation too
   budget=N  seed=N      the most simulator runs to spend, and the random seed
   precision=0.1         go on until the error is this many posterior standard deviations

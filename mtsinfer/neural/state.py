@@ -21,7 +21,16 @@ from mtsinfer.storage import Stored, prefixed, under
 # Each round's marginals are remembered by these quantiles of this many draws.
 _LEVELS, _DRAWS = (torch.arange(40, dtype=torch.float64) + 0.5) / 40, 4000
 # What an earlier version lacks of these keeps its default.
-_PLAIN_FIELDS = ("from_prior", "trained_on", "noise_warning", "inherited", "resting", "error", "concluded")
+_PLAIN_FIELDS = (
+    "from_prior",
+    "trained_on",
+    "noise_warning",
+    "inherited",
+    "resting",
+    "error",
+    "concluded",
+    "statistics",
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +105,7 @@ class NeuralState:
         concluded: how many runs the last finished posterior was trained on.
         noise_warning: why the simulator's noise is in doubt, if it is.
         stand_ins: the numbers that stand for blanks in the runs, from the first round on.
+        statistics: the names of those that a robust fit uses in place of the data, once it has to.
     """
 
     runs: Runs
@@ -114,6 +124,7 @@ class NeuralState:
     error: float | None = None
     concluded: int = 0
     stand_ins: Tensor | None = None
+    statistics: list[str] | None = None
 
     @classmethod
     def empty(cls, dim: int) -> Self:
