@@ -31,8 +31,8 @@ def answer(config: DictConfig, folder: Path) -> str:
 
 
 def answer_each(config: DictConfig, folder: Path) -> str:
-    for key in ("precision", "time_limit"):
-        if config.get(key) is not None:
+    for key in ("precision", "time_limit", "robust"):
+        if config.get(key) not in (None, False):
             raise InputError(
                 f"by= answers from one learned likelihood, and takes no {key}. Remove one of them."
             )
@@ -82,7 +82,7 @@ def _asking(config: DictConfig, likelihood: Any, reading: dict[str, Any]) -> Cal
         **reading,
     }
     return lambda observed: likelihood.posterior(
-        observed, missing=config.missing, seed=config.seed, **arguments
+        observed, missing=config.missing, failed=config.get("failed"), seed=config.seed, **arguments
     )
 
 

@@ -75,7 +75,9 @@ def _samples(result: Any) -> str:
     plain = all(name.isidentifier() for name in result.names)
     header = csv.writer(text, quoting=csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL, lineterminator="\n")
     header.writerow(map(spreadsheet_text, result.names))
-    pd.DataFrame(fixed_draws(result, _SAMPLES)).to_csv(text, header=False, index=False, lineterminator="\n")
+    pd.DataFrame(fixed_draws(result, _SAMPLES, unrolled=False)).to_csv(
+        text, header=False, index=False, lineterminator="\n"
+    )
     return text.getvalue()
 
 

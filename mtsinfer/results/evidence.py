@@ -46,7 +46,9 @@ def compare(posteriors: Mapping[str, Any]) -> "pd.DataFrame":
         raise InputError('Give two or more posteriors by name, as in compare({"one": a, "other": b}).')
     for name, posterior in posteriors.items():
         if math.isnan(getattr(posterior, "log_evidence", math.nan)):
-            raise InputError(f'{name!r} has no evidence. Fit it again, by method="neural".')
+            raise InputError(
+                f'{name!r} has no evidence. Fit it again, by method="neural" and without robust=True.'
+            )
     (first, reference), *others = posteriors.items()
     for name, posterior in others:
         if difference := _difference(reference, posterior):

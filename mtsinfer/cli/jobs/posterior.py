@@ -40,10 +40,12 @@ def run(config: DictConfig, folder: Path) -> str:
             trainer=trainer,
             context=build.conditions(config),
             missing=config.get("missing"),
+            failed=config.get("failed"),
             noise=config.noise,
             likelihood=build.likelihood(config),
             time_limit=config.time_limit,
             precision=config.get("precision"),
+            robust=config.get("robust", False),
             **running,
         )
     return describe(posterior)
