@@ -121,7 +121,8 @@ class Rounds:
         runs, state = learned.runs, self.state
         state.stand_ins = learned.models[0].form.stand_ins
         require_same_blanks(self.job, state.stand_ins is not None)
-        self.learned = learned if self.noise or not self.data.values.isnan().any() else None
+        values = self.data.values if self.data.events is None else self.data.events.values
+        self.learned = learned if self.noise or not values.isnan().any() else None
         state.runs = runs if self.learned else runs[self.prior.support.contains(runs.theta)]
         state.from_prior = state.inherited = len(state.runs)
         state.weights = prefixed(learned.kind, learned.models[0].state_dict())
