@@ -11,6 +11,7 @@ from mtsinfer.flows.maf import MixtureFlow
 from mtsinfer.flows.mixture import held_out
 from mtsinfer.neural.likelihoods.columns import ColumnLikelihood
 from mtsinfer.neural.likelihoods.emulator import EmulatedLikelihood
+from mtsinfer.neural.likelihoods.field.candidate import FieldLikelihood
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.likelihoods.series import SeriesLikelihood
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 NETWORKS: dict[str, Any] = {
     "columns": ColumnLikelihood,
     "series": SeriesLikelihood,
+    "field": FieldLikelihood,
     "emulator": EmulatedLikelihood,
 }
 # So many outputs may be the steps of a series, although they are too few to be read as one.
@@ -32,6 +34,11 @@ _MOST_COLUMNS = 500
 # With more outputs than this, such a network is too slow to be called back once it has rested, and the
 # statistics read a series by its steps.
 _FEW_COLUMNS = 64
+# A field's rows are tried as the steps of a series where they hold up to this many values.
+_WIDEST_ROW = 64
+# That series is given time to catch up only where it has this many steps for each channel, or few channels.
+_SLENDER = 2
+_FEW_CHANNELS = 8
 # The statistics' error in A(θ) grows with the number of observations, which single held-out runs do not show.
 _MOST_SUMMED = 4
 # A run's nearness is a quarter where the posterior lies this many nats for each parameter below its usual
@@ -77,20 +84,32 @@ class Lineup:
         if current.settings.likelihood != "auto":
             return [current.settings.likelihood], []
         width = data.values.shape[1]
+        mapped = data.grid is not None
         stepped = data.steps >= _FEWEST_STEPS and not current.idle.any()
-        possible = {"columns": width <= _MOST_COLUMNS or not stepped, "series": stepped}
+        stepped = stepped and not (mapped and data.channels > _WIDEST_ROW)
+        possible = {
+            "columns": width <= _MOST_COLUMNS or not (stepped or mapped),
+            "series": stepped,
+            "field": mapped,
+        }
         kinds = [kind for kind in possible if possible[kind]]
         resting = current.state.resting
         if resting is None:
-            resting = ["series"] if data.steps < LEAST_STEPS else []
+            resting = ["series"] if data.steps < LEAST_STEPS and self._slender else []
         regular = [kind for kind in kinds if kind not in resting] or kinds
-        affordable = [kind for kind in kinds if kind == "series" or width <= _FEW_COLUMNS]
-        return regular, [kind for kind in affordable if kind not in regular]
+        affordable = {"columns": width <= _FEW_COLUMNS, "series": self._slender, "field": True}
+        return regular, [kind for kind in kinds if affordable[kind] and kind not in regular]
 
     def resting(self, best: str) -> list[str]:
         """The early rounds go on with the ``best`` network, and with a series', which starts slowly."""
-        going_on = [best, "series"] if self._data.steps >= LEAST_STEPS else [best]
+        going_on = [best, "series"] if self._data.steps >= LEAST_STEPS and self._slender else [best]
         return [kind for kind in NETWORKS if kind not in going_on]
+
+    @property
+    def _slender(self) -> bool:
+        """Whether a run's shape is usual for a series. Otherwise it is more likely a map."""
+        data = self._data
+        return data.grid is None or data.channels <= max(data.steps / _SLENDER, _FEW_CHANNELS)
 
     def network(self, kind: str) -> Likelihood:
         current = self._round
@@ -124,7 +143,7 @@ class Lineup:
         if not self._open or len(self._data.values) > _MOST_SUMMED:
             return None
         order = ["series", "columns"] if self._data.values.shape[1] > _FEW_COLUMNS else ["columns", "series"]
-        form = next(self._forms[kind] for kind in order if kind in self._forms)
-        if not StatisticsLikelihood.suits(form, int(self._near.sum())):
+        form = next((self._forms[kind] for kind in order if kind in self._forms), None)
+        if form is None or not StatisticsLikelihood.suits(form, int(self._near.sum())):
             return None
         return StatisticsLikelihood(form, self._data, self._runs, self._near)

@@ -15,11 +15,13 @@ _MOST_SHOWN, _LEAST_SHOWN = 10, 0.0005
 _MODELS = {
     "columns": "a network with a law for each output",
     "series": "a network with one law for all steps of the series",
+    "field": "a network with one law for all cells of the field",
     "emulator": "a network for the simulator's output, under the stated noise",
     "statistics": "learned statistics of the data",
     "smooth_counts": "smooth means with independent counts around them",
     "smooth_normal": "smooth means with independent noise",
     "smooth_correlated": "smooth means with correlated noise",
+    "moments": "smooth means of the statistics that were kept",
 }
 
 
