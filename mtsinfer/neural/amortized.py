@@ -79,6 +79,8 @@ class AnsweringRound(DefaultRound):
         return []
 
     def predictive(self, free: Tensor) -> Runs:
+        if self.data.events is not None:
+            return super().predictive(free)
         count = max(min(_PREDICTIVE, _MOST_VALUES // self.data.values.shape[1]), _LEAST_PREDICTIVE)
         theta, context = self.prior.support.constrain(free[:count])[0], self.data.context
         context = None if context is None else in_turn(context, count)

@@ -81,6 +81,8 @@ class Contest:
         if self._thorough or current.few:
             for law in lineup.laws():
                 self._add_smooth(law, _SMOOTH_TRIAL_WORK)
+        if (totals := lineup.totals()) is not None:
+            self._enter("totals", Entry(totals, totals, totals.on_half, local=True))
         self._judge()
         if self._thorough:
             self._finish_smooth()

@@ -11,12 +11,15 @@ from torch import Tensor
 
 from mtsinfer import storage
 from mtsinfer.data.measurement import Measurement
+from mtsinfer.data.relations import Base, Relations
 from mtsinfer.errors import InputError
+from mtsinfer.events import Events, is_log
 from mtsinfer.fitting.job import Job
 from mtsinfer.flows.maf import MixtureFlow
 from mtsinfer.neural.coding.cells import Cells
 from mtsinfer.neural.coding.history import History
 from mtsinfer.neural.coding.inputs import Circles, ContextCoding, ParameterCoding
+from mtsinfer.neural.coding.logs import LogCoding
 from mtsinfer.neural.coding.outputs import OutputCoding
 from mtsinfer.neural.coding.scaling import Scaling
 from mtsinfer.neural.coding.seams import Seams
@@ -80,6 +83,10 @@ _PARTS = (
     ContextCoding,
     OutputCoding,
     StepCoding,
+    LogCoding,
+    Relations,
+    Base,
+    Events,
     History,
     Scaling,
     Seams,
@@ -177,11 +184,14 @@ class LearnedLikelihood:
         """The log densities ``(B,)`` of ``outputs`` in their own units. They are differentiable in ``theta``.
 
         Args:
-            outputs: ``(B, k)`` or ``(B, T, m)``, after any summary. One output serves all rows of ``theta``.
+            outputs: ``(B, k)`` or ``(B, T, m)``, after any summary, or a list of logs. One output serves
+                all rows of ``theta``.
             theta: ``(B, d)``, or one vector for all outputs.
             context: likewise, if the training had one.
         """
         points, width = self._points(theta), self._layout.width
+        if is_log(self._layout.run_shape):
+            return self._log_prob_of_logs(outputs, points, context)
         names = self._layout.output_names if self._layout.summary is None else []
         values = _tensor(
             named_rows(outputs, names, "output", Categories.of(self._layout)), "outputs"
@@ -208,6 +218,10 @@ class LearnedLikelihood:
 
         These are runs that succeed. With the same random state, they change smoothly with θ.
         """
+        if is_log(self._layout.run_shape):
+            raise InputError(
+                "A likelihood of logs draws none. Call the simulator, or a posterior's predictive."
+            )
         (points, conditions), layout = self._aligned([self._points(theta).detach()], context), self._layout
         size = max(_DRAWN_VALUES // layout.width, 1)
         pieces = [
@@ -249,11 +263,21 @@ class LearnedLikelihood:
 
     def __repr__(self) -> str:
         failed = f", of which {self._failures.total():,} failed" if self._failures.total() else ""
+        outputs = "logs" if is_log(self._layout.run_shape) else f"{self._layout.width:,} outputs"
         headline = (
-            f"A likelihood of {self._layout.width:,} outputs given {', '.join(self.names)}, "
+            f"A likelihood of {outputs} given {', '.join(self.names)}, "
             f"learned from {len(self._runs):,} runs{failed}."
         )
         return "\n".join([headline, *self._layout.notes])
+
+    def _log_prob_of_logs(self, logs: Any, points: Tensor, context: Any) -> Tensor:
+        layout = self._layout
+        data = Observations(logs, layout).shaped(layout.width, layout.run_shape, layout.output_names)
+        if data.events.values.isnan().any():
+            raise InputError(f"The logs lack some of the columns {', '.join(layout.output_names)}. Give all.")
+        points, places, conditions = self._aligned([points, torch.arange(len(data.values))[:, None]], context)
+        runs = Runs(points, data.values[places[:, 0]], conditions, data.events[places[:, 0]])
+        return self._models[0].log_prob_in_units(runs)
 
     def _read_prior(self, prior: Any, names: Sequence[str] | None, constraint: Any) -> Prior:
         """Another prior, which gains the sizes of the noise as that of the training did."""

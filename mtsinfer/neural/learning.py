@@ -1,7 +1,7 @@
 """Rounds that learn a likelihood over the whole prior, before there are any data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,12 +9,14 @@ from torch import Tensor
 
 from mtsinfer import storage
 from mtsinfer.data.dataset import Dataset, channel_count, grid_of
+from mtsinfer.events import Events, is_log
 from mtsinfer.neural.amortized import LearningRound
 from mtsinfer.neural.learned import KIND, VERSION, Layout, LearnedLikelihood
 from mtsinfer.neural.plan import Stage
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.rounds import Rounds
 from mtsinfer.neural.simulating import SimulatingRounds
+from mtsinfer.running.logs import column_count
 from mtsinfer.running.naming import Naming
 
 # This many runs stand in for the data: enough to show the outputs' range.
@@ -59,6 +61,10 @@ class Design:
             naming.example,
             self.notes,
         )
+        if run_shape is not None and is_log(run_shape):
+            self.layout = replace(self.layout, output_names=self.layout.output_names or list(names or ()))
+            events = Events.of([], column_count(run_shape), self.layout.output_names)
+            return Dataset(torch.empty(0, 1), ["events"], None, self.context_names, events=events)
         channels = channel_count(run_shape or (), width) if self.summary is None else 1
         labels = [f"output_{index + 1}" for index in range(width)]
         grid = grid_of(run_shape or (), width) if self.summary is None else None
@@ -76,13 +82,13 @@ class LearningRounds(Rounds):
 
     def new_round(self, last: bool) -> Round:
         runs = self.state.runs
-        count = max(min(_EXAMPLES, _MOST_VALUES // runs.outputs.shape[1]), 1)
+        count = max(min(_EXAMPLES, _MOST_VALUES // runs.width), 1)
         examples = runs[runs.succeeded.nonzero()[:count, 0]]
         context = examples.context
         if context is not None and runs.context is not None:
             # Every condition is to be known, also one that is too rare to be among the examples.
             context = torch.cat([context, torch.stack(runs.context.aminmax(dim=0))])[-len(examples) :]
-        data = self.data._replace(values=examples.outputs, context=context)
+        data = self.data._replace(values=examples.outputs, context=context, events=examples.events)
         self.state.from_prior = len(runs)
         return LearningRound(self.prior, data, self.state, self.job.settings, last=last)
 

@@ -11,12 +11,14 @@ from mtsinfer.flows.maf import MixtureFlow
 from mtsinfer.flows.mixture import held_out
 from mtsinfer.neural.likelihoods.columns import ColumnLikelihood
 from mtsinfer.neural.likelihoods.emulator import EmulatedLikelihood
+from mtsinfer.neural.likelihoods.events import EventLikelihood
 from mtsinfer.neural.likelihoods.field.candidate import FieldLikelihood
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.likelihoods.series import SeriesLikelihood
 from mtsinfer.neural.likelihoods.smooth.candidate import SmoothLikelihood, laws_for
 from mtsinfer.neural.likelihoods.statistics import StatisticsLikelihood
+from mtsinfer.neural.likelihoods.totals import TotalsLikelihood
 
 if TYPE_CHECKING:
     from mtsinfer.neural.default import DefaultRound
@@ -26,6 +28,7 @@ NETWORKS: dict[str, Any] = {
     "series": SeriesLikelihood,
     "field": FieldLikelihood,
     "emulator": EmulatedLikelihood,
+    "events": EventLikelihood,
 }
 # So many outputs may be the steps of a series, although they are too few to be read as one.
 _FEWEST_STEPS = 10
@@ -81,6 +84,8 @@ class Lineup:
         data = self._data
         if data.noise:
             return ["emulator"], []
+        if data.events is not None:
+            return ["events"], []
         if current.settings.likelihood != "auto":
             return [current.settings.likelihood], []
         width = data.values.shape[1]
@@ -139,8 +144,14 @@ class Lineup:
         weights = self._near * self.nearness
         return SmoothLikelihood(law, self._forms["columns"], self._data, self._runs, weights, work)
 
+    def totals(self) -> TotalsLikelihood | None:
+        """What stands for both the smooth models and the statistics, where the runs are logs."""
+        if not self._open or "events" not in self._forms or not TotalsLikelihood.suits(int(self._near.sum())):
+            return None
+        return TotalsLikelihood(self._forms["events"], self._data, self._runs, self._near * self.nearness)
+
     def statistics(self) -> StatisticsLikelihood | None:
-        if not self._open or len(self._data.values) > _MOST_SUMMED:
+        if not self._open or self._data.events is not None or len(self._data.values) > _MOST_SUMMED:
             return None
         order = ["series", "columns"] if self._data.values.shape[1] > _FEW_COLUMNS else ["columns", "series"]
         form = next((self._forms[kind] for kind in order if kind in self._forms), None)

@@ -27,7 +27,7 @@ class Trial(NamedTuple):
     @classmethod
     def of(cls, runs: Runs, rivals: Tensor, values: float) -> Self:
         """It scores about so many output ``values``. The ``rivals`` must be drawn as the runs' θ were."""
-        affordable = values / runs.outputs.shape[1]
+        affordable = values / runs.width
         most = int(min(max(affordable / _FEWEST_RIVALS, _FEWEST_RUNS), _MOST_RUNS))
         runs = runs[torch.randperm(len(runs))[:most]]
         count = int(min(max(affordable / len(runs), _FEWEST_RIVALS), _MOST_RIVALS))

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
+from mtsinfer.events import Events
 from mtsinfer.storage import Stored, prefixed, under
 
 _TENSORS = ("observed", "predictive", "context", "predictive_context")
+_LOGS = ("events", "predictive_events")
 _FIELDS = (
     "output_names",
     "settings",
@@ -61,6 +63,8 @@ class FitRecord:
         notes: sentences on what was read from the data's source, and what was left out.
         noise: the kind of noise that was added to the simulator's outputs, and its number of sizes.
         candidates: the models of the likelihood that a neural fit's last round tried, the heaviest first.
+        events, predictive_events: where runs are logs, the observed ones and the first predictive ones.
+            ``observed`` and ``predictive`` then hold the numbers of their events.
     """
 
     observed: Tensor
@@ -78,11 +82,13 @@ class FitRecord:
     notes: Sequence[str] = ()
     noise: Sequence[Any] | None = None
     candidates: Sequence[Standing] = ()
+    events: Events | None = None
+    predictive_events: Events | None = None
 
     @classmethod
     def of(cls, data: Dataset, predictive: Tensor, predictive_context: Tensor | None, **rest: Any) -> Self:
         fields = data._asdict()
-        del fields["grid"], fields["events"], fields["stand_ins"], fields["unrecorded"]
+        del fields["grid"], fields["stand_ins"], fields["unrecorded"]
         observed, names = fields.pop("values"), fields.pop("names")
         return cls(observed, names, predictive, predictive_context=predictive_context, **fields, **rest)
 
@@ -91,6 +97,11 @@ class FitRecord:
         tensors = {name: getattr(self, name) for name in _TENSORS if getattr(self, name) is not None}
         fields = {name: getattr(self, name) for name in _FIELDS}
         fields |= {"checks": self.diagnostics.to_list(), "candidates": list(self.candidates)}
+        for name in _LOGS:
+            if (logs := getattr(self, name)) is not None:
+                own_tensors, own_fields = logs.pack(name)
+                tensors |= own_tensors
+                fields |= own_fields
         return tensors | prefixed("trace", self.traces), fields
 
     @classmethod
@@ -101,5 +112,6 @@ class FitRecord:
             traces=under("trace", stored.tensors),
             diagnostics=Diagnostics(Check(**check) for check in found["checks"]),
             candidates=[Standing(*each) for each in found.get("candidates", ())],
+            **{name: Events.unpack(stored, name) for name in _LOGS},
             **{name: found[name] for name in (*_TENSORS, *_FIELDS) if name in found},
         )

@@ -1,0 +1,1 @@
+"""The likelihood of a field: one law for all cells, given θ and the cells before them in reading order."""
