@@ -23,7 +23,7 @@ from mtsinfer.priors import Prior
 # The maps are fitted to runs with about this many values, and to no fewer runs.
 _MAPPED_VALUES = 4_000_000
 _LEAST_MAPPED = 500
-# A step takes some cells of this many fields. So many values are coded ahead, to mix the fields over the steps.
+# A step takes some cells of this many fields. So many values are coded ahead, to mix the fields.
 _SIDE_BY_SIDE = 32
 _CODED_AHEAD = 2_000_000
 # Pieces of this many cells, and of this many pairs of a cell and a θ, stay in the processor's cache.

@@ -101,7 +101,7 @@ class ChannelLaw(nn.Module):
         return Terms(around.neighbours[:, :, self.planes, 1:], shared, shape, start)
 
     def weights(self, conditions: Tensor) -> list[Tensor]:
-        """The regression's weights at ``conditions`` ``(n, m, d)``, and the amplitudes of the mean's shapes."""
+        """The regression's weights at ``conditions`` ``(n, m, d)``, and the mean's amplitudes."""
         basis = _GAIN * torch.cat([conditions, self.theta(conditions)], -1)
         weights = [
             head(basis).unflatten(-1, shape) for head, shape in zip(self.heads, self._shapes, strict=True)

@@ -57,7 +57,7 @@ class Neighbourhood:
         sums[row + 1, column + 1] = values + sums[row, column + 1] + sums[row + 1, column] - sums[row, column]
 
     def sums(self, table: Tensor, cells: Tensor, later_too: bool = False) -> Tensor:
-        """``(len(cells), inputs, n)``. What lies outside is 0, and so is a later cell unless ``later_too``."""
+        """``(len(cells), inputs, n)``. What lies outside is 0, as is a later cell unless ``later_too``."""
         singles = _looked_up(table, (self._places_around if later_too else self._places_before)[cells])
         first, second, third, fourth = _looked_up(table, self._corners[:, cells])
         return torch.cat(

@@ -78,7 +78,7 @@ class Site:
         return self
 
     def centred(self, scores: Tensor, cells: Any = slice(None)) -> Tensor:
-        """``(p, c, n)``: the planes of ``scores`` ``(n, c, kept channels)`` less their level, and 0 in a gap."""
+        """``(p, c, n)``: the planes of ``scores`` ``(n, c, channels)`` less their level, and 0 in a gap."""
         planes = [
             plane.T
             for channel, count in enumerate(self._field.categories)
