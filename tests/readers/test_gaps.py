@@ -5,6 +5,7 @@ import torch
 
 from mtsinfer import InputError, read_observations
 from mtsinfer.readers.shaping import as_observed, check_observed
+from mtsinfer.running.blanks import BLANK
 
 GAPPY = np.array([[1.5, 2], [np.nan, np.nan], [3, np.nan], [5, 6]])
 WRITERS = {
@@ -67,3 +68,44 @@ def test_the_channels_of_a_series_are_matched_by_name():
     values, labels, _ = as_observed(frame, 6, ["hare", "lynx"], run_shape=(3, 2), missing="ignore")
     np.testing.assert_array_equal(values, [[30, 4, 47, 6, 70, np.nan]])
     assert labels == ["hare_1", "lynx_1", "hare_2", "lynx_2", "hare_3", "lynx_3"]
+
+
+@pytest.mark.parametrize("limit", ["<0.1", "< 0.1", "≤0.1", "<=1e-3", ">100", "<LOD", "<0,1"])
+@pytest.mark.parametrize("row", [0, 2, 4])
+@pytest.mark.parametrize("header", [True, False])
+def test_a_cell_beyond_a_limit_is_an_outcome_only_if_asked_for(read, limit, row, header):
+    cells = ["0.5", "0.25", "0.75", "2.5", "1.5"]
+    expected = [[np.nan if place == row else float(cell), 1] for place, cell in enumerate(cells)]
+    cells[row] = limit
+    text = "level\tdose\n" * header + "".join(f"{cell}\t1\n" for cell in cells)
+    np.testing.assert_array_equal(read(text, missing="outcome"), expected)
+    for missing in (None, "ignore"):
+        with pytest.raises(InputError, match='missing="outcome"'):
+            read(text, missing=missing)
+
+
+def test_a_column_may_hold_nothing_but_outcomes(read):
+    found = read("early,late\n0.5,<0.1\n0.7,<0.1\n0.6,<0.1\n", missing="outcome")
+    np.testing.assert_array_equal(found, [[0.5, np.nan], [0.7, np.nan], [0.6, np.nan]])
+
+
+def test_different_limits_in_one_column_are_a_doubt(read):
+    with pytest.warns(UserWarning, match="<0.1, >9.*same outcome"):
+        read("level\n0.5\n<0.1\n2\n>9\n3\n", missing="outcome")
+
+
+def test_a_typing_mistake_is_no_outcome(read):
+    with pytest.raises(InputError, match="row 3"):
+        read("level\n0.5\n1.2.3\n2\n", missing="outcome")
+
+
+def test_the_refusal_of_a_gap_names_both_meanings():
+    with pytest.raises(InputError, match=r'missing="ignore".*missing="outcome"'):
+        check_observed([0.5, np.nan])
+
+
+@pytest.mark.filterwarnings("ignore:.*counts as not observed")
+def test_an_output_that_the_data_lack_is_not_an_outcome():
+    values = as_observed(pd.DataFrame({"a": [1.0, np.nan]}), 2, ["a", "b"], missing="outcome").values
+    assert values[1, 0] == BLANK
+    assert values[:, 1].isnan().all()
