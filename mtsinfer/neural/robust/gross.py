@@ -3,12 +3,13 @@
 Each value is predicted from those around it. It is gross where it misses by more than the values of runs do.
 """
 
+import math
+
 import torch
-from scipy import optimize
+from scipy import stats
 from torch import Tensor
 
 from mtsinfer.data.dataset import Dataset
-from mtsinfer.diagnostics.tails import upper_tail
 from mtsinfer.neural.coding.inputs import ContextCoding
 from mtsinfer.neural.robust.layout import shape_of
 from mtsinfer.neural.robust.neighbours import Neighbours
@@ -34,7 +35,8 @@ _USUAL_QUANTILE = 0.7
 _NORMAL_USUAL = 1.036
 # Each pass takes the worst value of each patch, and looks at the others anew.
 _MOST_PASSES = 12
-_LARGEST_MISS = 1e6
+# A tail is fitted to the root of the number of misses, and so many more.
+_LEAST_TAIL = 10
 
 
 def gross_values(data: Dataset, runs: Runs, suspicious: bool = False, alone: bool = False) -> Tensor:
@@ -49,18 +51,17 @@ def gross_values(data: Dataset, runs: Runs, suspicious: bool = False, alone: boo
     if len(runs) < _LEAST_RUNS:
         return aside
     judge = _Judge(data, runs, suspicious, alone)
-    count = int(data.values.isfinite().sum())
-    limit = judge.limit((_SUSPICION_LEVEL if suspicious else _LEVEL) / count)
-    sizes = judge.sizes(aside)
+    excess = judge.excess(aside)
     for _ in range(_MOST_PASSES):
-        left = sizes.masked_fill(aside, 0.0)
-        worst = (left > limit) & (left >= judge.neighbours.largest_nearby(left))
+        left = excess.masked_fill(aside, 0.0)
+        worst = (left > 1) & (left >= judge.neighbours.largest_nearby(left))
         if not worst.any():
             break
         aside = aside | worst
-        sizes = judge.sizes(aside)
+        excess = judge.excess(aside)
     # A value may have missed only because its neighbour was gross.
-    aside &= sizes > limit
+    aside &= excess > 1
+    count = int(data.values.isfinite().sum())
     return aside & (int(aside.sum()) <= min(max(_MOST_SHARE * count, 1), count - 1))
 
 
@@ -73,7 +74,7 @@ class _Judge:
         self._shape = shape_of(data)
         width = data.values.shape[1]
         self._taught = runs[::2][-max(_TAUGHT_VALUES // width, _LEAST_TAUGHT) :]
-        self._tested = runs[1::2][-max(_TESTED_VALUES // width, _LEAST_RUNS) :]
+        tested = runs[1::2][-max(_TESTED_VALUES // width, _LEAST_RUNS) :]
         self._ordered = self._taught.outputs.T.sort().values.contiguous()
         self._scores = NormalScores.fit(self._taught.outputs)
         self._context = ContextCoding.fit(data.context)
@@ -83,30 +84,23 @@ class _Judge:
             self._context(self._taught.context, len(self._taught)),
             float(data.values.isnan().double().mean()),
         )
+        usual = self._misses(tested.outputs, tested.context).flatten()
+        chance = (_SUSPICION_LEVEL if suspicious else _LEVEL) / int(data.values.isfinite().sum()) / 2
+        self._limits = -_limit(-usual, chance), _limit(usual, chance)
 
-    def limit(self, chance: float) -> float:
-        """The size that a miss of the runs exceeds with this ``chance``."""
-        sizes = self._sizes(self._tested.outputs, self._tested.context).flatten().numpy()
+    def excess(self, aside: Tensor) -> Tensor:
+        """Each of the data's misses over its limit, with the values ``aside`` as gaps in the others' patches."""
+        misses = self._misses(self._data.values, self._data.context, aside)
+        return misses / torch.where(misses < 0, *self._limits)
 
-        def excess(size: float) -> float:
-            return upper_tail(sizes, size) - chance
-
-        return (
-            torch.inf if excess(_LARGEST_MISS) > 0 else optimize.brentq(excess, 0, _LARGEST_MISS, rtol=0.01)
-        )
-
-    def sizes(self, aside: Tensor) -> Tensor:
-        """Of the data's misses, with the values ``aside`` as gaps in the others' patches."""
-        return self._sizes(self._data.values, self._data.context, aside)
-
-    def _sizes(self, values: Tensor, context: Tensor | None, aside: Tensor | None = None) -> Tensor:
+    def _misses(self, values: Tensor, context: Tensor | None, aside: Tensor | None = None) -> Tensor:
         misses = self.neighbours.misses(self._scores(values), self._context(context, len(values)), aside)
         # The misses of a series' channel are measured by each other, and those of a row by the other rows.
         groups = (1, -1, self._shape[0]) if len(self._shape) == 1 else (len(values), -1, self._shape[-1])
-        sizes = _among_their_own(misses.view(groups), values.reshape(groups)).view_as(misses)
+        relative = _among_their_own(misses.view(groups), values.reshape(groups)).view_as(misses)
         if not self._suspicious:
-            sizes = sizes.minimum(misses.abs())
-        return sizes.nan_to_num(0.0).masked_fill(self._is_common(values), 0.0)
+            relative = relative.clamp(misses.clamp(max=0), misses.clamp(min=0))
+        return relative.nan_to_num(0.0).masked_fill(self._is_common(values), 0.0)
 
     def _is_common(self, values: Tensor) -> Tensor:
         columns = values.T.contiguous()
@@ -115,10 +109,22 @@ class _Judge:
 
 
 def _among_their_own(misses: Tensor, values: Tensor) -> Tensor:
-    """The sizes of the ``misses``, in units of the usual one along the second axis."""
+    """The ``misses`` from their middle, in units of the usual one along the second axis."""
     # Where most values are the same, the usual miss would be none at all.
     counted = misses.masked_fill(values == values.nanmedian(1, True).values, torch.nan)
     middle = counted.nanmedian(1, True).values
     usual = (counted - middle).abs().nanquantile(_USUAL_QUANTILE, 1, True) / _NORMAL_USUAL
     known = (counted.isfinite().sum(1, True) >= _LEAST_GROUP) & (usual > 0)
-    return ((misses - middle) / usual).where(known & counted.isfinite(), misses).abs()
+    return ((misses - middle) / usual).where(known & counted.isfinite(), misses)
+
+
+def _limit(misses: Tensor, chance: float) -> float:
+    """What a miss exceeds with this ``chance``, and at least what a normal one would.
+
+    Scores have an exponential tail at worst. That of their roots is fitted, which leaves room to spare and is
+    far steadier than a tail with a free shape.
+    """
+    count = round(len(misses) ** 0.5) + _LEAST_TAIL
+    roots = misses.clamp(min=1).topk(min(count, len(misses))).values.sqrt()
+    reach = (roots - roots[-1]).mean() * math.log(len(roots) / len(misses) / chance)
+    return max(float(roots[-1] + reach) ** 2, stats.norm.isf(chance))
