@@ -16,6 +16,10 @@ from mtsinfer.results.record import FitRecord
 from mtsinfer.sampling.density import Density
 from mtsinfer.sampling.peak import highest_point
 
+# The record keeps simulated logs for the report: about so many events, and at least so many logs.
+_KEPT_EVENTS = 100_000
+_KEPT_LOGS = 30
+
 
 class Comparison(NamedTuple):
     """The data, runs at the posterior, and the check of the one against the other."""
@@ -51,6 +55,7 @@ def conclude(last: Round, settings: dict[str, Any], behind: Comparison | None = 
         failures=dict(state.failures),
         diagnostics=Diagnostics(checks),
         candidates=last.standings,
+        predictive_events=predictive.events and predictive.events.within(_KEPT_EVENTS, _KEPT_LOGS).compact(),
     )
     free = draws.free[: len(draws.heights)]
     mode = highest_point(last.target.log_density, prior.support, free, draws.heights)

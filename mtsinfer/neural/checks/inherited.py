@@ -25,7 +25,7 @@ _OVERFIT = 0.05
 def require_same_simulator(network: Likelihood, stored: Runs, new: Runs) -> None:
     """The network's own errors show in the stored runs at the same θ too, so only a difference counts."""
     form = network.form
-    most = min(max(_VALUES // new.outputs.shape[1], _LEAST_RUNS), _MOST_RUNS)
+    most = min(max(_VALUES // new.width, _LEAST_RUNS), _MOST_RUNS)
     new = new[new.succeeded][-most:]
     stored = stored[stored.succeeded]
     if len(new) < _LEAST_RUNS or not form.seen.any():

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.diagnostics.identifiability import check_identifiability
+from mtsinfer.diagnostics.logs import as_statistics
 from mtsinfer.diagnostics.misspecification import check_outputs
 from mtsinfer.diagnostics.tails import fit_pareto
 from mtsinfer.diagnostics.verdicts import Check
@@ -46,6 +47,9 @@ _ROBUST_ADVICE = (
 @torch.no_grad()
 def check_data(fit: Round, predictive: Runs) -> Check:
     """Whether the model can give the data, judged by the ``predictive`` runs and those from the prior."""
+    if predictive.events:
+        data, statistics = as_statistics(fit.data, predictive.events)
+        return check_outputs(data, statistics, predictive.context)
     first = fit.state.runs[: min(fit.state.from_prior, _MOST_FROM_PRIOR)]
     from_prior = fit.network.measured(first[first.succeeded]).outputs
     series = fit.network.rows_per_run >= LEAST_STEPS
