@@ -1,7 +1,7 @@
 """Logs: tables whose number of rows differs from run to run."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -52,12 +52,14 @@ class Events:
         values: ``(rows, m)`` float64. A column that was not observed is NaN.
         starts, counts: ``(n,)``, where each log begins among the values, and its length.
         names: those of the columns, or none.
+        categories: the labels that the numbers of some columns stand for.
     """
 
     values: Tensor
     starts: Tensor
     counts: Tensor
     names: Sequence[str] = ()
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, tables: Sequence[np.ndarray], width: int, names: Sequence[str] = ()) -> Self:
@@ -126,7 +128,7 @@ class Events:
         """The tensors and the JSON fields that store them under this ``name``."""
         compact = self.compact()
         tensors = prefixed(name, {"values": compact.values, "counts": compact.counts})
-        return tensors, {f"{name}_names": list(self.names)}
+        return tensors, {name + "_columns": {"names": list(self.names), "categories": self.categories}}
 
     @classmethod
     def unpack(cls, stored: Stored, name: str) -> Self | None:
@@ -134,4 +136,4 @@ class Events:
         if not parts:
             return None
         counts = parts["counts"]
-        return cls(parts["values"], counts.cumsum(0) - counts, counts, stored.fields[f"{name}_names"])
+        return cls(parts["values"], counts.cumsum(0) - counts, counts, **stored.fields[name + "_columns"])

@@ -1,6 +1,7 @@
 """The neural method for simulations that run elsewhere."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -21,6 +22,7 @@ from mtsinfer.readers.draws import read_draws
 from mtsinfer.readers.given import Observations
 from mtsinfer.readers.options import Reading
 from mtsinfer.readers.runs import read_runs
+from mtsinfer.readers.told_logs import split_logs
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.running.naming import Naming
 
@@ -84,6 +86,7 @@ class Calibration:
         self._identity = observed_identity(prior, job.observations)
         self._rounds = Rounds(job, prior, NeuralState.empty(prior.dim))
         self._output_names: list[str] = []
+        self._log_shape: Sequence[int] | None = None
         self._asked = 0
         self._notes = dict.fromkeys(notes)
         self._from_prior = self._rounds.state.runs.theta
@@ -128,7 +131,7 @@ class Calibration:
         Args:
             theta: parameters ``(n, d)`` as an array, a DataFrame or a file's path. Without ``outputs``, one
                 table whose columns are the parameters that the prior names, and the outputs.
-            outputs: ``(n, k)``, likewise.
+            outputs: ``(n, k)``, likewise. Logs of any length come as a list, with None for a failed run.
             context: each run's context ``(n, c)``, or the names of its columns, if the observations have one.
             columns: the columns that hold the outputs. By default they are all but the parameters.
                 This, ``sheet``, ``unit``, ``decimal`` and ``encoding`` are as for ``fit_posterior``.
@@ -139,17 +142,27 @@ class Calibration:
         reading = Reading(columns, sheet, unit, decimal, encoding, main="table")
         categories = given.naming.categories.copy()
         naming = Naming(self._output_names, list(given.condition_names), categories=categories)
+        events, shape = None, self._log_shape
+        if not state.runs or shape:
+            outputs, events, shape = split_logs(outputs, naming, reading, shape)
+        if events is not None:
+            naming, reading = (
+                dataclasses.replace(naming, outputs=[]),
+                dataclasses.replace(reading, columns=None),
+            )
         told = read_runs(theta, outputs, prior, naming, context, reading, given.table)
         # Only the data's labels are numbered alike after every call, and after loading.
         categories.require_none_new(given.naming.categories, "The table of runs")
         theta, outputs, names, context, _, notes = told
         context = None if context is None else context_rows(context, given.context, ())
         runs, failures = told_runs(prior, theta, outputs, context, self._rounds.job.missing == "outcome")
+        if events is not None:
+            runs, names = dataclasses.replace(runs, events=events), list(events.names)
         if state.runs.outputs.shape[1] not in (0, outputs.shape[1]):
             raise InputError(
                 f"Earlier runs had {state.runs.outputs.shape[1]} outputs, and these have {outputs.shape[1]}."
             )
-        given.shaped(outputs.shape[1], None, self._output_names or names)
+        given.shaped(outputs.shape[1], shape, self._output_names or names)
         earlier = torch.cat([state.runs.theta, restored(state.runs.outputs, state.stand_ins)], -1)
         if len(theta) > 1 and _contains(earlier, torch.cat([theta, outputs], -1)):
             raise InputError("These runs were told before, and would count twice. Tell each run once.")
@@ -158,6 +171,7 @@ class Calibration:
         state.add(runs, failures)
         self._notes |= dict.fromkeys(notes)
         self._output_names = self._output_names or names
+        self._log_shape = shape
 
     def posterior(self) -> Posterior:
         """The posterior given all runs so far. You may go on asking and telling afterwards."""
@@ -169,7 +183,7 @@ class Calibration:
         fields |= {"identity": self._identity, "seed": job.seed, "effort": job.settings.effort}
         fields |= {"likelihood": job.settings.likelihood, "missing": job.missing}
         fields |= {"failed": job.failed, "periodic": job.periodic}
-        fields |= {"asked": self._asked, "output_names": self._output_names}
+        fields |= {"asked": self._asked, "output_names": self._output_names, "log_shape": self._log_shape}
         storage.write(path, KIND, VERSION, {**tensors, "asked_of_prior": self._from_prior}, fields)
 
     @classmethod
@@ -201,6 +215,7 @@ class Calibration:
         calibration._rounds.state = NeuralState.unpack(stored)
         calibration._from_prior = stored.tensors["asked_of_prior"]
         calibration._asked, calibration._output_names = fields["asked"], fields["output_names"]
+        calibration._log_shape = fields.get("log_shape")
         return calibration
 
     def _posterior(self, job: Job) -> Posterior:
@@ -213,7 +228,7 @@ class Calibration:
         runs = rounds.state.runs
         if not runs.succeeded.any():
             raise InputError(f"All {len(runs)} runs failed: each has a missing or infinite output.")
-        data = rounds.job.observations.shaped(runs.outputs.shape[1], None, self._output_names)
+        data = rounds.job.observations.shaped(runs.outputs.shape[1], self._log_shape, self._output_names)
         rounds.take(data._replace(notes=(*data.notes, *self._notes)))
         return rounds.run(stages)
 

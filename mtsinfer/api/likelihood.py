@@ -1,5 +1,6 @@
 """``fit_likelihood``."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -22,6 +23,7 @@ from mtsinfer.readers.conditions import design_context
 from mtsinfer.readers.draws import read_draws
 from mtsinfer.readers.options import Reading
 from mtsinfer.readers.runs import read_runs
+from mtsinfer.readers.told_logs import split_logs
 from mtsinfer.running.naming import Naming
 from mtsinfer.storage import PathLike
 
@@ -138,6 +140,7 @@ def _from_table(job: Job, prior: Prior, design: Design, context: Any, reading: R
     is_pair = isinstance(job.simulator, tuple) and len(job.simulator) == 2
     theta, outputs = job.simulator if is_pair else (job.simulator, None)
     shape = tuple(getattr(outputs, "shape", ())[1:])
+    outputs, events, log_shape = split_logs(outputs, design.naming, reading, None)
     theta, outputs, names, rows, conditions, notes = read_runs(
         theta, outputs, prior, design.naming, context, reading
     )
@@ -146,11 +149,14 @@ def _from_table(job: Job, prior: Prior, design: Design, context: Any, reading: R
         design.take_context(rows, conditions)
     state = NeuralState.empty(prior.dim)
     state.add(*told_runs(prior, theta, outputs, design.context, job.missing == "outcome"))
+    if events is not None:
+        state.runs = dataclasses.replace(state.runs, events=events)
+        names = list(events.names)
     if (count := int(state.runs.succeeded.sum())) < LEAST_BUDGET:
         raise InputError(f"The table has {count} runs that succeeded. Give at least {LEAST_BUDGET}.")
     # A table may be sorted, and some of the training looks only at the first or the last runs.
     state.runs = state.runs[torch.randperm(len(theta), generator=torch.Generator().manual_seed(0))]
     rounds = LearningRounds(job, prior, state)
-    rounds.take(design.shaped(outputs.shape[1], shape if len(shape) > 1 else None, names))
+    rounds.take(design.shaped(outputs.shape[1], shape if len(shape) > 1 else log_shape, names))
     with job.open({"prior": prior.fingerprint(), "table": digest(torch.cat([theta, outputs], -1))}):
         return rounds.run(rounds.plan(0))

@@ -24,6 +24,7 @@ from mtsinfer.readers.options import Reading
 from mtsinfer.results.sbc import Sbc
 from mtsinfer.running.blanks import unmarked
 from mtsinfer.running.executors import map_in_order, open_executor
+from mtsinfer.running.logs import as_tables
 from mtsinfer.running.naming import Naming
 from mtsinfer.running.runner import Runner, Simulations
 from mtsinfer.seeding import derive_seed, seeded
@@ -162,7 +163,12 @@ def _refit(
     names: dict[str, Any] = {"parameter_names": prior.names, "context_names": design.names}
     with (
         Runner(
-            simulator, prior.dtype, fitting["batched"], blanks=fitting["missing"] == "outcome", **names
+            simulator,
+            prior.dtype,
+            fitting["batched"],
+            logs=True,
+            blanks=fitting["missing"] == "outcome",
+            **names,
         ) as runner,
         seeded(seed, "truth"),
     ):
@@ -178,9 +184,14 @@ def _refit(
             raise InputError(
                 f"In {_MOST_TRIES} tries no data set was free of failed runs: {runs.first_error}"
             )
-    observed = design.with_gaps(
-        unmarked(runs.outputs).reshape(design.observations, *(runs.run_shape or [-1]))
-    )
+    observed: Any
+    if runs.uneven is None:
+        shape = design.observations, *(runs.run_shape or [-1])
+        observed = design.with_gaps(unmarked(runs.outputs).reshape(shape))
+    elif design.gaps is None:
+        observed = as_tables(runs)
+    else:
+        raise InputError("The runs are logs of any length, which can have no gaps. Leave out gaps.")
     fitting = fitting | design.arguments(simulator)
     with warnings.catch_warnings(action="ignore", category=CheckWarning):
         posterior = fit_posterior(simulator, prior, observed, seed=seed, progress=False, **fitting)

@@ -23,6 +23,7 @@ from mtsinfer.readers.draws import read_draws
 from mtsinfer.readers.options import OPTIONS, Reading
 from mtsinfer.running.categories import Categories
 from mtsinfer.running.external import ExternalProgram
+from mtsinfer.running.logs import as_tables
 from mtsinfer.running.runner import Runner
 
 _TABLES = (".csv", ".csv.gz", ".tsv", ".txt", ".xlsx", ".xls", ".xlsb", ".ods", ".json", ".npy", ".parquet")
@@ -212,7 +213,7 @@ def _distribution(node: Any, key: str, how: Mapping[str, Any], others: Collectio
     )
 
 
-def _simulated(node: Mapping[str, Any], model: Any, config: DictConfig) -> torch.Tensor:
+def _simulated(node: Mapping[str, Any], model: Any, config: DictConfig) -> Any:
     if model is None or "theta" not in node or set(node) - {"theta", "count", "seed"}:
         raise InputError(
             f"observed has the keys {', '.join(map(str, node))}. Give observed=FILE, or have the simulator "
@@ -239,7 +240,9 @@ def _simulated(node: Mapping[str, Any], model: Any, config: DictConfig) -> torch
         )
         context = context.reshape(1, -1) if getattr(model, "context_by_step", False) else context
         context = context[torch.arange(count) % len(context)]
-    with Runner(model, dtype, config.batched, parameter_names=names) as runner:
+    with Runner(model, dtype, config.batched, parameter_names=names, logs=True) as runner:
         simulations = runner.run(theta.repeat(count, 1), seed, "observed", context=context)
     simulations.require_success()
+    if simulations.uneven is not None:
+        return [table for table in as_tables(simulations) if table is not None]
     return simulations.outputs.reshape(count, *(simulations.run_shape or [-1]))

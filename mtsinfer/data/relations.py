@@ -5,6 +5,7 @@ Such a column is replaced by its distance from that bound, which is the wait or 
 simulator drew. The change has a Jacobian of 1, so a density of the distances is one of the rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -126,6 +127,15 @@ class Relations:
         """``(B, L, m)``: how far each column lies from its base."""
         terms = self.terms(rows)
         return torch.stack([base.distances(rows[..., at], terms) for at, base in enumerate(self.bases)], -1)
+
+    def name_of(self, column: int, names: Sequence[str]) -> str:
+        """What to call a column's distances. The ``names`` are in the columns' order here."""
+        base = self.bases[column]
+        if not base.terms:
+            return names[column]
+        if base.terms == [len(self.order) + column]:
+            return f"the {'wait' if column < self.times else 'step'} in {names[column]}"
+        return f"{names[column]} {'less its least' if base.sign > 0 else 'below its greatest'} possible value"
 
     def _sample(self, blocks: list[Block]) -> tuple[Tensor, Tensor]:
         """The terms of all rows, and whether each row is a log's first."""

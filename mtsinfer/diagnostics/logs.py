@@ -57,15 +57,7 @@ def _statistics(
     yield "the number of events", block.counts.double()
     distances = (relations.distances(block.rows) / grain).round() * grain
     for column, base in enumerate(relations.bases[:_MOST_COLUMNS]):
-        name = labels[column]
-        if column == 0 and relations.times:
-            name = f"the waits in {name}"
-        elif base.terms:
-            name = (
-                f"the steps of {name}"
-                if len(base.terms) == 1 and column >= relations.times
-                else f"the lags of {name}"
-            )
+        name = relations.name_of(column, labels)
         yield from _of_column(name, distances[..., column].where(real, torch.nan), base.bound)
     if relations.times:
         clock = block.rows[..., 0].where(real, torch.nan)
@@ -93,15 +85,12 @@ def _of_column(name: str, values: Tensor, bounded: bool) -> Iterator[tuple[str, 
     if bounded:
         # A value below a bound that every run keeps is no rounding, but another rule of the real system.
         yield (
-            f"the order that limits {name}",
+            f"the sign of {name}",
             (values < 0).double().where(values.isfinite(), torch.nan).nanmean(1),
         )
     standard = (values - mean[:, None]) / spread[:, None]
     products = standard[:, 1:] * standard[:, :-1]
-    yield (
-        f"how {name} follow each other" if name.startswith("the ") else f"how {name} follows itself",
-        products.nanmean(1),
-    )
+    yield f"the serial correlation of {name}", products.nanmean(1)
 
 
 def _spread(values: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The observations and their context as a call gives them: read and checked once, before any simulation."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -167,7 +168,8 @@ class Observations:
         logs = read_logs(self.table, self._division, names, shape)
         require_short(logs)
         own = names or matched(self.table, names).table.names or []
-        return Events.of(logs, logs[0].shape[1], own if len(own) == logs[0].shape[1] else ())
+        events = Events.of(logs, logs[0].shape[1], own if len(own) == logs[0].shape[1] else ())
+        return dataclasses.replace(events, categories=self.naming.categories.lists)
 
     def _several(
         self, width: int, given: list[str], run_shape: Sequence[int] | None, names: Sequence[str] | None

@@ -44,7 +44,7 @@ def are_several(observed: Any) -> bool:
     """Whether the data are a list of whole tables, or of arrays that no single array could hold."""
     if not isinstance(observed, list | tuple) or not observed or hasattr(observed[0], "_fields"):
         return False
-    if all(isinstance(as_frame(part), pd.DataFrame) or _is_file(part) for part in observed):
+    if all(isinstance(as_frame(part), pd.DataFrame) or is_file(part) for part in observed):
         return True
     if not all(isinstance(part, list | tuple) or getattr(part, "ndim", 0) for part in observed):
         return False
@@ -64,7 +64,7 @@ def gathered(
         cells = np.concatenate([part.cells for part in parts])
         table = dataclasses.replace(parts[0], cells=cells, rows=rows.tolist(), row_names=None)
         return as_table(table, categories=categories), Division(owners, len(parts))
-    frames = [_frame(part, names, reading) for part in observed]
+    frames = [frame_of(part, names, reading) for part in observed]
     filled = {number: frame for number, frame in enumerate(frames, 1) if frame.size}
     for number, frame in filled.items():
         first = min(filled)
@@ -164,11 +164,11 @@ def _each(summary: Callable[[np.ndarray], np.ndarray], runs: Sequence[np.ndarray
         return np.concatenate([summary(run[None]) for run in runs])
 
 
-def _is_file(part: Any) -> bool:
+def is_file(part: Any) -> bool:
     return is_path(part) and os.path.isfile(os.path.expanduser(part))
 
 
-def _frame(part: Any, names: Sequence[str], reading: Reading) -> pd.DataFrame:
+def frame_of(part: Any, names: Sequence[str], reading: Reading) -> pd.DataFrame:
     if is_path(part):
         table = as_table(part, names, reading).without_spacers(False)
         table.account.warn(table.source)

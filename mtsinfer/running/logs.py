@@ -4,12 +4,15 @@ import dataclasses
 import math
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
 from mtsinfer.errors import InputError
 from mtsinfer.events import ANY_LENGTH, MOST_EVENTS, Events
+from mtsinfer.running.categories import Categories
+from mtsinfer.running.naming import Naming
 from mtsinfer.running.simulations import Simulations
 
 
@@ -69,3 +72,36 @@ def as_logs(runs: Simulations, shape: Sequence[int], names: Sequence[str] = ()) 
         uneven=None,
         events=events,
     )
+
+
+def as_tables(runs: Simulations, categories: Categories | None = None) -> list[Any]:
+    """Each run as users hold a log: a DataFrame where its columns have names, and otherwise a tensor.
+
+    A failed run is None.
+    """
+    names = runs.output_names
+    shape = log_shape(runs.each(), names)
+    tables = [None if run is None else as_rows(run, shape) for run in runs.each()]
+    if not names:
+        return [
+            rows if rows is None else torch.from_numpy(rows if len(shape) > 1 else rows[:, 0])
+            for rows in tables
+        ]
+    import pandas as pd
+
+    decoded = (categories or Categories()).decoded
+    return [
+        rows
+        if rows is None
+        else pd.DataFrame({name: decoded(column, name) for name, column in zip(names, rows.T, strict=True)})
+        for rows in tables
+    ]
+
+
+def naming_of(simulator: Any, observed: Events) -> Naming:
+    """The names and the labels with which a fit of the ``observed`` logs ran the simulator."""
+    naming = Naming.of(simulator)
+    naming.categories.found |= observed.categories
+    seen = observed.values.isfinite().all(0).tolist()
+    naming.categories.observed = [name for name, kept in zip(observed.names, seen, strict=False) if kept]
+    return naming

@@ -85,7 +85,9 @@ class OutputReader:
         unobserved = self.categories.unobserved(list(frame.columns))
         table = np.zeros(frame.shape)
         for place, (name, column) in enumerate(frame.items()):
-            if name not in unobserved or not _has_text(column):
+            if name in unobserved and _has_text(column):
+                self.categories.returned.setdefault(name, set())
+            else:
                 table[:, place] = self._array(column.to_numpy(), name)
         return table
 

@@ -11,13 +11,14 @@ from mtsinfer.simulators.latent_models import (
     ScaleNoise,
     TaskTimes,
 )
-from mtsinfer.simulators.queues import FoodQueue, Stage, TandemQueue
+from mtsinfer.simulators.queues import FoodQueue, FoodQueueDay, Stage, TandemQueue
 from mtsinfer.simulators.series import LynxHare, LynxHareEquations, QueueLog, Volatility
 from mtsinfer.simulators.toys import GaussianLocation
 
 __all__ = [
     "Diffusion",
     "FoodQueue",
+    "FoodQueueDay",
     "GAndK",
     "GaussianLinear",
     "GaussianLocation",

@@ -101,6 +101,30 @@ class FoodQueue(TandemQueue):
         super().__init__(stages, ("cook_time", "pack_time"), customers=10, arrival_rate=2.0, clock_error=0.1)
 
 
+class FoodQueueDay(FoodQueue):
+    """The same restaurant over a whole day, with a row for each order: when it came, and when it was ready.
+
+    Orders come at the rate ``order_rate`` until ``closing``, so their number varies from run to run.
+    """
+
+    context_by_step = False
+
+    def __init__(self, closing: float = 480.0, cooks: int = 3) -> None:
+        super().__init__(cooks=cooks)
+        self.closing = closing
+        self.parameter_names = ("order_rate", "cook_time", "pack_time")
+        self.output_names = ("ordered", "ready")
+
+    def forward(self, theta: Tensor) -> list[Tensor]:  # type: ignore[override]
+        counts = torch.poisson(theta[:, 0] * self.closing).long()
+        # Orders that never come stand last in every line, and delay nobody.
+        unused = torch.arange(max(int(counts.max()), 1), device=theta.device) >= counts[:, None]
+        ordered = (self.closing * torch.rand_like(unused, dtype=theta.dtype)).masked_fill(unused, torch.inf)
+        ordered = ordered.sort().values
+        logs = torch.stack([ordered, super().forward(theta, ordered)], -1)
+        return [log[:count] for log, count in zip(logs, counts.tolist(), strict=True)]
+
+
 def serve(arrivals: Tensor, services: Tensor, servers: int) -> Tensor:
     """Departure times from one stage, ``(B, n)`` like both arguments and in the same order of customers."""
     # Customers may have overtaken each other upstream; the line is in their order of arrival here.

@@ -1,0 +1,1 @@
+_target_: mtsinfer.simulators.FoodQueueDay

@@ -1,0 +1,1 @@
+"""Studies of logs, whose number of events varies from run to run."""
