@@ -263,6 +263,9 @@ class Posterior:
 
     def save(self, path: storage.PathLike) -> None:
         """Write one safetensors file, which :func:`mtsinfer.load` opens."""
+        storage.write(path, KIND, VERSION, *self._packed())
+
+    def _packed(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors, fields = self.record.pack()
         own_tensors, own_fields = self._density.pack()
         tensors |= (
@@ -273,7 +276,7 @@ class Posterior:
             "dtype": str(self.dtype).removeprefix("torch."),
             "evidence": self._evidence,
         }
-        storage.write(path, KIND, VERSION, tensors, fields | own_fields)
+        return tensors, fields | own_fields
 
     @classmethod
     def from_stored(cls, stored: storage.Stored) -> Self:

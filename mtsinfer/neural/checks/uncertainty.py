@@ -1,6 +1,7 @@
 """How far a neural posterior may be from the exact one, judged by how other versions of it differ."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -153,10 +154,15 @@ def _variances(fit: Round, draws: Weighted, values: Tensor) -> Tensor:
         torch.stack([_change(values, change) for change in versions])
         for versions in (draws.replicas, draws.members, draws.earlier)
     )
+    return variance_from(replicas, members, fit.pool().weights, earlier)
+
+
+def variance_from(replicas: Tensor, members: Tensor, weights: Sequence[float], earlier: Tensor) -> Tensor:
+    """That of some quantities, from how far each version of the likelihood moves them."""
     shared = replicas.mean(0).square()
     # A stored likelihood may have a single replica.
     scatter = replicas.var(0) + _SHARED * shared if len(replicas) > 1 else shared
-    dissent = torch.tensordot(values.new_tensor(fit.pool().weights), members.square(), 1)
+    dissent = torch.tensordot(members.new_tensor(weights), members.square(), 1)
     return _SCATTER * scatter + _DISSENT * dissent + _TRAINING * earlier[0].square()
 
 

@@ -251,11 +251,12 @@ class Likelihood(nn.Module):
         size = max(CHUNK // len(context), 1)
         for rows in (slice(start, start + size) for start in range(0, len(theta), size)):
             odds = self.success(pairs(self.placed(self.form.parameters(theta[rows])), context))[..., 0]
-            chances = functional.logsigmoid(_SHARPNESS * odds)
-            if self.data.unrecorded:
-                chances = (chances - math.log(_LEAST_CHANCE)).clamp(max=0)
-            total[rows] = chances.mean(1).cpu().double()
+            total[rows] = _log_chances(odds, self.data.unrecorded).mean(1)
         return len(self.data.values) * total
+
+    def log_chances(self, runs: Runs, unrecorded: bool) -> Tensor:
+        """The same for each of some ``runs`` alone, at its own θ and context."""
+        return _log_chances(self.success(self.placed(self.form.conditions(runs)))[:, 0], unrecorded)
 
     def measure(self) -> tuple[int, float]:
         """How many observed values have a density or a lattice, and the sum of the logs of its spacings."""
@@ -317,3 +318,8 @@ class Likelihood(nn.Module):
         return functional.logsigmoid(
             (2 * self.placed(success) - 1) * _SHARPNESS * self.success(conditions)[:, 0]
         )
+
+
+def _log_chances(odds: Tensor, unrecorded: bool) -> Tensor:
+    chances = functional.logsigmoid(_SHARPNESS * odds).cpu().double()
+    return (chances - math.log(_LEAST_CHANCE)).clamp(max=0) if unrecorded else chances
