@@ -30,6 +30,11 @@ _MAGNIFIED, _FEW_OBSERVATIONS, _GAIN_POWER = 2.5, 10, 0.4
 # So past _SHORT_SERIES steps the gain falls from 1 to _LEAST_GAIN, which every network of format 1 has.
 _SHORT_SERIES = 100
 _LEAST_GAIN = 0.3
+# A column is censored where atoms of at least _HEAVY_ATOM of its mass stand beside continuous values, whose
+# intervals are thinner than _THIN. Its regression is fitted again this many times.
+_HEAVY_ATOM = 0.1
+_THIN = 2.5e-3
+_CENSORED_FITS = 4
 
 
 class Shape(NamedTuple):
@@ -51,6 +56,19 @@ class Shape(NamedTuple):
 
 def _series_gain(shape: Shape) -> float:
     return min(max((_SHORT_SERIES / shape.steps) ** 0.5, _LEAST_GAIN), 1.0) if shape.edged else _LEAST_GAIN
+
+
+def _noise_between(lower: Tensor, upper: Tensor) -> Tensor:
+    """Standard normal draws, given that each lies in its interval."""
+    shares = torch.special.ndtr(lower).lerp(torch.special.ndtr(upper), torch.rand_like(lower))
+    return torch.special.ndtri(shares.clamp(1e-9, 1 - 1e-9))
+
+
+def _is_censored(lower: Tensor, upper: Tensor) -> Tensor:
+    """``(k,)``, from the ends ``(B, k)`` of each value's interval."""
+    heavy = torch.special.ndtr(upper) - torch.special.ndtr(lower) > _HEAVY_ATOM
+    thin = (upper > lower) & (upper - lower < _THIN)
+    return heavy.any(0) & (thin.double().mean(0) > _HEAVY_ATOM)
 
 
 class MixtureTransform(AutoregressiveTransform):
@@ -96,9 +114,16 @@ class MixtureTransform(AutoregressiveTransform):
 
     def start(self, context: Tensor, coded: Tensor, discrete: Tensor) -> None:
         scores, lower, upper, seen = coded.cpu().double().unbind(-1)
-        shares = torch.special.ndtr(lower).lerp(torch.special.ndtr(upper), torch.rand_like(scores))
-        targets = torch.where(discrete, torch.special.ndtri(shares.clamp(1e-9, 1 - 1e-9)), scores)
+        targets = torch.where(discrete, _noise_between(lower, upper), scores)
         self.baseline.fit(context, scores, targets, seen > 0)
+        # A regression on random points of a wide interval is too flat. Stochastic EM takes that out.
+        censored = discrete & _is_censored(lower, upper)
+        for _ in range(_CENSORED_FITS * bool(censored.any())):
+            means = self.baseline(context.to(self.spread), scores.T.to(self.spread)).T.cpu().double()
+            spreads = self.spread.T.cpu().double()
+            drawn = means + spreads * _noise_between((lower - means) / spreads, (upper - means) / spreads)
+            targets = drawn.clamp(lower, upper).where(censored, targets)
+            self.baseline.fit(context, scores, targets, seen > 0)
         self.continuous, self.discrete = (
             kind.nonzero()[:, 0].to(self.spread.device) for kind in (~discrete, discrete)
         )
