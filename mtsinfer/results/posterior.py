@@ -209,12 +209,13 @@ class Posterior:
 
     def predictive(
         self, simulator: Callable[..., Any], n: int = 1000, *, context: Any = None, **running: Any
-    ) -> Tensor:
+    ) -> Any:
         """Outputs ``(n, k)`` simulated at n draws, in float64. A failed run is a row of NaN.
 
         After a fit with ``missing="outcome"``, a run keeps its other cells beside a NaN.
 
         A series of several channels comes flat, step after step: ``.view(n, T, m)`` gives it its shape.
+        Logs come as a list of n tables, with None for a failed run.
 
         Args:
             context: the rows of context to take in turn. By default they are the observations' own.
@@ -222,6 +223,7 @@ class Posterior:
         """
         from mtsinfer.readers.given import context_rows
         from mtsinfer.running.categories import Categories
+        from mtsinfer.running.logs import as_tables, naming_of
         from mtsinfer.running.runner import Runner
 
         theta, record = self._density.sample(whole_number(n, "n", minimum=1)), self.record
@@ -237,10 +239,15 @@ class Posterior:
             )
         names: dict[str, Any] = {"parameter_names": self.names[:own], "context_names": record.context_names}
         running |= {"blanks": record.settings.get("missing") == "outcome"}
+        logs = record.events is not None and running.get("summary") is None
+        if record.events is not None:
+            running |= {"logs": True, "naming": naming_of(simulator, record.events)}
         with Runner(simulator, self.dtype, **names, **running) as runner:
             theta, seed = self.support.round_inside(theta, self.dtype).double(), int(torch.randint(2**62, ()))
             simulations = runner.run(theta[:, :own], seed, "predictive", context=rows)
         simulations.require_success()
+        if logs:
+            return as_tables(simulations, running["naming"].categories)
         return noise.measured(simulations.outputs, theta) if noise else unmarked(simulations.outputs)
 
     def plot(self) -> "Figure":
