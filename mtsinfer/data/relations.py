@@ -190,16 +190,13 @@ class Relations:
 
     def _with_free(self, blocks: list[Block]) -> Self:
         terms, first = self._sample(blocks)
-        step = max(len(terms) // _REGRESSED_ROWS, 1)
         free = []
         for column, base in enumerate(self.bases):
             values = terms[:, column]
-            distances = base.distances(values, terms)
             known = terms[:, self._known(column, terms.shape[1])]
-            # A first row that never varies says nothing, whether it follows the rule or not.
-            rows = ~first if (distances[first] == distances[first][0]).all() else torch.ones_like(first)
-            free.append(rows.any() and not _is_determined(distances[rows], known[rows], values[rows], step))
-        return replace(self, free=torch.tensor([bool(each) for each in free]))
+            views = values, base.distances(values, terms)
+            free.append(not any(_is_determined(view, known, values, first) for view in views))
+        return replace(self, free=torch.tensor(free))
 
 
 def _times(runs: Events, observed: Events, columns: list[int]) -> list[int]:
@@ -274,15 +271,20 @@ def _bound(values: Tensor, terms: Tensor, among: list[int], sign: int) -> Base:
     return Base(tight, sign, bound=True)
 
 
-def _is_determined(distances: Tensor, terms: Tensor, values: Tensor, step: int) -> bool:
+def _is_determined(distances: Tensor, terms: Tensor, values: Tensor, first: Tensor) -> bool:
     """Whether they are a linear function of the ``terms``, cut off at their least, as a queue's waits are."""
+    if (distances[first] == distances[first][0]).all():
+        # A first row that never varies says nothing, whether it follows the rule or not.
+        distances, terms, values = distances[~first], terms[~first], values[~first]
+    if not len(distances):
+        return True
     design = functional.pad(terms, (1, 0), value=1.0)
     least = distances.min()
     slack = _ROUNDING * (values.abs() + values.abs().mean())
     above = distances > least + slack
     if not above.any():
         return True
-    rows = above.nonzero()[::step, 0]
+    rows = above.nonzero()[:: 1 + int(above.sum()) // _REGRESSED_ROWS, 0]
     if len(rows) < _ROWS_PER_TERM * design.shape[1]:
         return False
     sizes = design.square().mean(0).sqrt().clamp(min=1e-300)

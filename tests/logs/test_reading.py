@@ -29,6 +29,7 @@ FORMS = {
 
 
 def table(length):
+    length = int(length)
     if length < 0:
         raise ValueError("no such day")
     return np.arange(2.0 * length).reshape(-1, 2) + length
