@@ -10,17 +10,19 @@ _RESULTS: dict[str, Any] = {
     estimate.KIND: estimate.Estimate,
     decision.KIND: decision.Decision,
 }
-# A likelihood trains posteriors, and so needs Lightning. It is imported only to open one.
-_LIKELIHOOD = {"likelihood": 2}
+# A likelihood trains posteriors, and so needs Lightning. These two kinds are imported only to open one.
+_LATE = {"likelihood": 3, "grouped_posterior": 1}
 
 
 def load(path: storage.PathLike) -> Any:
     """Open a saved posterior, estimate, decision or likelihood. No code of the user's or pickle is needed."""
-    stored = storage.read(
-        path, {each.KIND: each.VERSION for each in (posterior, estimate, decision)} | _LIKELIHOOD
-    )
-    if stored.kind in _LIKELIHOOD:
+    stored = storage.read(path, {each.KIND: each.VERSION for each in (posterior, estimate, decision)} | _LATE)
+    if stored.kind == "likelihood":
         from mtsinfer.neural.learned import LearnedLikelihood
 
         return LearnedLikelihood.from_stored(stored)
+    if stored.kind == "grouped_posterior":
+        from mtsinfer.groups.posterior import GroupedPosterior
+
+        return GroupedPosterior.from_stored(stored)
     return _RESULTS[stored.kind].from_stored(stored)

@@ -1,7 +1,7 @@
 """``noise=``: the prior gains the sizes of the measurement's noise."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from mtsinfer.errors import InputError
 from mtsinfer.priors import Prior, as_prior
 from mtsinfer.priors.reading import extended
 from mtsinfer.readers.given import Observations
+from mtsinfer.running.blanks import unmarked
 
 # A size's prior has its median at this share of the data's spread, or of their level for a relative noise,
 # and its central 95% reach 50 times further either way.
@@ -21,6 +22,13 @@ _LOG_SPREAD = 2.0
 _LARGEST_FLAT = 50.0
 # A column of the data has a size of its own if it has this many rows, and no fewer than there are columns.
 _LEAST_ROWS = 5
+
+
+class Sizes(NamedTuple):
+    """The size of noise to expect in each column that has its own, and those columns' names."""
+
+    usual: Tensor | None
+    labels: Sequence[str]
 
 
 def with_noise(
@@ -37,10 +45,21 @@ def with_noise(
         given: the data, which set the sizes' scale, if there are any yet.
         flat: whether the sizes' own prior is uniform, as a maximum likelihood estimate needs.
     """
-    if kind not in KINDS:
-        raise InputError(f"There is no noise {kind!r}. Choose one of: {', '.join(KINDS)}.")
-    if given is not None:
-        Measurement(kind, 0).require_possible(given.numbers)
+    joined, measurement = with_sizes(kind, prior, names, constraint, usual_sizes(kind, given), flat)
+    expect_sizes(measurement, given)
+    return joined, measurement
+
+
+def expect_sizes(measurement: Measurement, given: Observations | None) -> None:
+    """Where each of the data's columns has a size of its own, the runs must have them in that order."""
+    if measurement.sizes > 1 and given is not None:
+        given.expect_outputs(usual_sizes(measurement.kind, given).labels)
+
+
+def with_sizes(
+    kind: str, prior: Any, names: Sequence[str] | None, constraint: Any, expected: Sizes, flat: bool = False
+) -> tuple[Prior, Measurement]:
+    """:func:`with_noise`, for sizes that are ``expected`` already."""
     stated = isinstance(prior, Mapping) and "noise" in prior and "noise" not in (names or ())
     own = as_prior(
         {key: prior[key] for key in prior if key != "noise"} if stated else prior, names, constraint
@@ -52,7 +71,7 @@ def with_noise(
             )
         return own, Measurement(kind, 0)
     sizes: list[Any] = [prior["noise"]] if stated else []
-    usual, labels = _usual_sizes(kind, given)
+    usual, labels = expected
     if usual is None and not stated:
         raise InputError(
             f'Without data, nothing says how large noise="{kind}" may be. Add its size to the prior, as in '
@@ -65,8 +84,6 @@ def with_noise(
         ]
     joined = extended(own, sizes, "noise", labels)
     measurement = Measurement(kind, joined.dim - own.dim)
-    if measurement.sizes > 1 and given is not None:
-        given.expect_outputs(labels)
     if (joined.support.lower[own.dim :] < 0).any() or not (joined.support.upper[own.dim :] > 0).all():
         raise InputError(
             "The prior of 'noise' allows sizes that are not positive. Give one such as HalfNormal(1)."
@@ -74,15 +91,19 @@ def with_noise(
     return joined, measurement
 
 
-def _usual_sizes(kind: str, given: Observations | None) -> tuple[Tensor | None, Sequence[str]]:
-    """The size to expect in each column that has its own, and those columns' names."""
+def usual_sizes(kind: Any, given: Observations | None) -> Sizes:
+    """Raises unless there is such a ``kind`` of noise, and it could have given the data."""
+    if kind not in KINDS:
+        raise InputError(f"There is no noise {kind!r}. Choose one of: {', '.join(KINDS)}.")
     relative = kind not in ("normal", "student")
     if given is None:
-        return (torch.tensor([_USUAL_SIZE]) if relative else None), []
+        return Sizes(torch.tensor([_USUAL_SIZE]) if relative else None, [])
+    Measurement(kind, 0).require_possible(given.numbers)
     columns, labels = given.by_column()
     if len(columns) < max(_LEAST_ROWS, columns.shape[1]):
         columns, labels = columns.reshape(-1, 1), []
+    columns = unmarked(columns)
     center = columns.nanmedian(0).values
     spread = (columns - center).abs().nanmean(0)
     scale = spread.where(spread > 0, center.abs()).nan_to_num().clamp(min=1e-30)
-    return _USUAL_SIZE * (torch.ones_like(scale) if relative else scale), labels
+    return Sizes(_USUAL_SIZE * (torch.ones_like(scale) if relative else scale), labels)

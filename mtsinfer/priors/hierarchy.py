@@ -1,5 +1,6 @@
 """A prior with two levels: the shared parameters, and each group's own given those."""
 
+import dataclasses
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,9 @@ from mtsinfer.priors.prior import Prior
 from mtsinfer.priors.reading import EXAMPLES, element_names, is_function, plain_block
 from mtsinfer.priors.support import Support
 from mtsinfer.seeding import seeded
+
+# So many draws tell one prior from another.
+_TELLING_DRAWS = 16
 
 
 def split_levels(prior: Mapping[Any, Any], constraint: Any = None) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -77,7 +81,8 @@ class Hierarchy:
         self.support = Support.joined([block.support for block in self._blocks])
         self.dim = len(self.names)
         self.dtype = torch.float64 if any(block.float64 for block in self._blocks) else shared.dtype
-        self._examples = known[:4]
+        self._example = known[0]
+        self._constants = constants[:1]
         if clash := set(self.names) & set(shared.names):
             raise InputError(f"The prior's names repeat: {min(clash)}. Rename one.")
         if not self.support.varying.all() or self.support.simplex:
@@ -85,6 +90,19 @@ class Hierarchy:
                 "A per_group entry is a constant or lies on a simplex. State a constant without per_group, "
                 "and for shares use Gamma weights and normalize them."
             )
+
+    def make_periodic(self, names: Sequence[str]) -> None:
+        """The two bounds of each of these parameters, of either level, become one point."""
+        self.shared = self.shared.with_periodic([name for name in names if name not in self.names])
+        columns = [place for place, name in enumerate(self.names) if name in names]
+        support = self.support
+        for column in columns:
+            if not ((support.upper - support.lower)[column].isfinite() and support.continuous[column]):
+                raise InputError(
+                    f"{self.names[column]} is periodic, so its distribution must be continuous and cover "
+                    "exactly one turn. Give one such as VonMises(mean, concentration)."
+                )
+        self.support = dataclasses.replace(support, periodic=sorted({*support.periodic, *columns}))
 
     def sample(self, shared: Tensor, constants: Tensor) -> Tensor:
         known = torch.cat([shared, constants], 1)
@@ -104,14 +122,14 @@ class Hierarchy:
             start += block.dim
             if not block.fills:
                 # An impossible value may be no valid argument for a later entry.
-                known = known.where(total[:, None] > -math.inf, self._examples[0])
+                known = known.where(total[:, None] > -math.inf, self._example)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def fingerprint(self) -> str:
-        """A digest of how both levels behave, whatever the groups' constants are."""
+        """A digest of how both levels behave, rounded so that processors agree on it."""
         with seeded(0, "fingerprint"):
-            shared = self.shared.sample(len(self._examples))
-            own = self.sample(shared, self._examples[:, self.shared.dim : -self.dim])
+            shared = self.shared.sample(_TELLING_DRAWS)
+            own = self.sample(shared, self._constants.expand(_TELLING_DRAWS, -1))
         words = [f"{value:.6e}" for value in own.flatten().tolist()]
         return hashlib.sha256(repr((self.shared.fingerprint(), self.names, words)).encode()).hexdigest()
 

@@ -20,6 +20,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 def write_results(result: Any, folder: PathLike) -> None:
     """Write the saved result, samples.csv, report.html and summary.json of a posterior or an estimate."""
+    from mtsinfer.report.groups import groups_csv, is_grouped
     from mtsinfer.report.page import write_report
 
     folder, record = Path(folder), result.record
@@ -27,6 +28,8 @@ def write_results(result: Any, folder: PathLike) -> None:
     # The result comes first, so that nothing can lose it, and the summary last, as it marks a finished run.
     result.save(folder / f"{kind}.safetensors")
     write_atomically(folder / "samples.csv", _samples(result).encode(errors="replace"))
+    if is_grouped(result):
+        write_atomically(folder / "groups.csv", groups_csv(result).encode(errors="replace"))
     write_report(result, folder / "report.html")
     summary = {
         "kind": kind,

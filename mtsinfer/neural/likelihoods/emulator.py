@@ -97,6 +97,15 @@ class EmulatedLikelihood(ColumnLikelihood):
         cells = self.noise.log_prob(values.nan_to_num(1.0), linked, doubt, theta[:, None])
         return cells.where(values.isfinite(), 0.0).sum((1, 2))
 
+    def log_probs(self, runs: Runs, theta: Tensor) -> Tensor:
+        """The ``runs`` hold outputs as they are measured, with NaN in a gap."""
+        values = runs.outputs.nan_to_num(1.0)
+        cells = [
+            self.noise.log_prob(values, *self._emulated(self.form.conditions(runs.at(each))), each)
+            for each in theta.unbind(1)
+        ]
+        return torch.stack(cells, 1).where(runs.outputs.isfinite()[:, None], 0.0).sum(-1)
+
     def log_prob_in_units(self, runs: Runs) -> Tensor:
         """The ``runs`` hold outputs as they are measured."""
         conditions = self.form.conditions(runs)

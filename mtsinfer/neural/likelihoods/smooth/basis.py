@@ -73,6 +73,11 @@ def _spaced(points: Tensor, count: int) -> Tensor:
 
 
 def _matern(left: Tensor, right: Tensor) -> Tensor:
-    squares = left.square().sum(-1, True) + right.square().sum(1) - 2 * left @ right.T
-    distance = (7 * squares.clamp(min=1e-24) / left.shape[-1]).sqrt() / _LENGTH
-    return (1 + distance * (1 + distance * (2 / 5 + distance / 15))) * (-distance).exp()
+    scale = 7 / left.shape[-1] / _LENGTH**2
+    squares = (left @ (-2 * scale * right.T)).add_(scale * left.square().sum(-1, True))
+    distance = squares.add_(scale * right.square().sum(1)).clamp(min=1e-24).sqrt()
+    if distance.requires_grad:
+        return (1 + distance * (1 + distance * (2 / 5 + distance / 15))) * (-distance).exp()
+    # The same without new arrays, in half the time.
+    polynomial = (distance / 15).add_(2 / 5).mul_(distance).add_(1).mul_(distance).add_(1)
+    return polynomial.mul_(distance.neg_().exp_())

@@ -1,10 +1,11 @@
 """A smooth mean under one noise law, as a candidate for the likelihood."""
 
 from collections.abc import Callable
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.neural.likelihoods.form import Form, pairs, with_gaps
@@ -16,6 +17,10 @@ from mtsinfer.neural.state import Runs
 # One of Newton's steps takes runs × outputs × functions² products. About this many keep a fit to seconds.
 _PRODUCTS = 1.5e9
 _MOST_RUNS = 25_000
+# The errors of many observations add up, so there may be this many runs for each, with up to _MOST_WORK times
+# the usual work.
+_RUNS_PER_OBSERVATION = 100
+_MOST_WORK = 16
 # However little work there is to be, so many runs and products are cheap.
 _TRIAL_RUNS = 1500
 _LEAST_PRODUCTS = 1e8
@@ -27,6 +32,8 @@ _LEAST_RUNS = 50
 _OUTPUT_COST = 0.1
 # The likelihood is computed for about this many numbers at a time.
 _CHUNK = 200_000
+# Runs are scored for so many at a time, which stay in the processor's cache.
+_SCORED = 80_000
 
 
 class Law(Protocol):
@@ -59,12 +66,13 @@ class SmoothLikelihood:
     ) -> None:
         """Fit the law of this ``name`` to the ``runs`` of any weight, of which none has failed."""
         self.name = name
-        self._form = form
+        self.form = form
         self._data = data
         self._runs = runs
         self._weights = weights
         self._work = work
         width = len(form.coding.kept)
+        work *= min(max(_RUNS_PER_OBSERVATION * len(data.values) / _MOST_RUNS, 1), _MOST_WORK)
         products = work * _PRODUCTS / width
         most = min(products / _least_size(form) ** 2, work * _MOST_RUNS)
         rows = weights.nonzero()[:, 0]
@@ -91,27 +99,53 @@ class SmoothLikelihood:
             data.values
         )
 
+    def fitted(self) -> dict[str, Any]:
+        """All that :meth:`log_probs` needs besides the form, for :meth:`restored`."""
+        return {"name": self.name, "basis": self._basis, "law": self.law}
+
+    @classmethod
+    def restored(cls, form: Form, fitted: dict[str, Any]) -> Self:
+        """A model without runs or data, which only scores runs."""
+        model = cls.__new__(cls)
+        model.form = form
+        model.name = fitted["name"]
+        model._basis = fitted["basis"]
+        model.law = fitted["law"]
+        return model
+
     def on_half(self) -> Self:
         """The same model from a random half of the runs."""
         half = self._weights * (torch.randperm(len(self._weights)) % 2)
-        return type(self)(self.name, self._form, self._data, self._runs, half, self._work / 2)
+        return type(self)(self.name, self.form, self._data, self._runs, half, self._work / 2)
 
     def log_likelihood(self, theta: Tensor) -> Tensor:
         total = theta.new_empty(len(theta))
         size = max(_CHUNK // (len(self._observed) * (self._observed.shape[1] + len(self._basis.groups))), 1)
         for start in range(0, len(theta), size):
-            design = self._basis(pairs(self._form.parameters(theta[start : start + size]), self._context))
+            design = self._basis(pairs(self.form.parameters(theta[start : start + size]), self._context))
             total[start : start + size] = self.law.log_prob(design, self._observed[None]).sum(1)
         return total + self._slope
 
     def log_probs(self, runs: Runs, theta: Tensor) -> Tensor:
         values, slopes = self._values(runs.outputs)
-        designs = (self._basis(self._form.conditions(runs.at(each))) for each in theta.unbind(1))
-        return torch.stack([self.law.log_prob(design, values) + slopes for design in designs], 1)
+        table = theta.new_empty(theta.shape[:2])
+        size = max(_SCORED // (values.shape[1] + len(self._basis.groups)), 1)
+        for column, each in enumerate(theta.unbind(1)):
+            conditions = self.form.conditions(runs.at(each))
+            for rows in (slice(start, start + size) for start in range(0, len(runs), size)):
+                table[rows, column] = self.law.log_prob(self._design(conditions[rows]), values[rows])
+        return table + slopes[:, None]
+
+    def _design(self, conditions: Tensor) -> Tensor:
+        """The rows of one group often share their conditions, which are then computed once."""
+        fresh = functional.pad((conditions[1:] != conditions[:-1]).any(1), (1, 0), value=True)
+        if fresh.all() or conditions.requires_grad:
+            return self._basis(conditions)
+        return self._basis(conditions[fresh])[fresh.cumsum(0) - 1]
 
     def _values(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs as the law takes them, and what turns its log density into one in their own units."""
-        form = self._form
+        form = self.form
         seen = form.seen[form.patterns(len(outputs))]
         if self.name == "counts":
             counts = outputs[:, form.coding.kept].nan_to_num()
@@ -120,7 +154,7 @@ class SmoothLikelihood:
 
     def _largest(self) -> Tensor:
         outputs = self._runs.outputs, self._data.values
-        return torch.stack([each.nan_to_num().amax(0) for each in outputs]).amax(0)[self._form.coding.kept]
+        return torch.stack([each.nan_to_num().amax(0) for each in outputs]).amax(0)[self.form.coding.kept]
 
 
 def _least_size(form: Form) -> int:

@@ -1,0 +1,1 @@
+"""Groups with parameters of their own: one likelihood for all, and chains over both levels."""
