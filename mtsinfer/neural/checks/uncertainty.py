@@ -123,8 +123,8 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     # What the flow spills between discrete values is corrected afterwards.
     misfit = _change(scaled, draws.log_weights).square() * support.continuous
     variances = _variances(fit, draws, scaled) + misfit
-    means = fit.state.quantiles[-2:].mean(1)
-    move = (support.wrapped(means, means[-1]).diff(dim=0).sum(0) / sd).square()
+    means = support.wrapped(fit.state.quantiles[-2:], theta.mean(0)).mean(1)
+    move = (means.diff(dim=0).sum(0) / sd).square()
     sampling = _SAMPLING * len(fit.data.values) / max(int(draws.near.sum()), 1)
     mean = _pooled_error(variances[0] + _move_weight(fit) * move + sampling, support.varying)
     # Draws that only the last, untested round has put there count against the spread in full.
