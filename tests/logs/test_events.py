@@ -22,7 +22,9 @@ def test_choosing_joining_and_blocking_keep_every_row(first, second, random):
     events = Events.of(tables[: len(first)], 2).followed_by(Events.of(tables[len(first) :], 2))
     picks = [random.randrange(len(tables)) for _ in range(5)]
     chosen = events[torch.tensor(picks)]
-    assert [table.tolist() for table in chosen.compact().tables()] == [tables[pick].tolist() for pick in picks]
+    assert [table.tolist() for table in chosen.compact().tables()] == [
+        tables[pick].tolist() for pick in picks
+    ]
     found = {}
     for block in chosen.blocks():
         for log, rows, real in zip(block.logs.tolist(), block.rows, block.real, strict=True):
@@ -59,7 +61,9 @@ def test_columns_that_follow_from_the_others_are_not_modelled(dtype):
         wait = np.zeros(len(arrived))
         for at in range(1, len(wait)):
             wait[at] = max(wait[at - 1] + service[at - 1] - arrived[at] + arrived[at - 1], 0)
-        rows = np.c_[np.arange(len(wait)), wait, arrived, service, arrived + wait + service, np.ones(len(wait))]
+        rows = np.c_[
+            np.arange(len(wait)), wait, arrived, service, arrived + wait + service, np.ones(len(wait))
+        ]
         return rows.astype(dtype).astype(float)
 
     rng = np.random.default_rng(1)

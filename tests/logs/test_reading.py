@@ -42,7 +42,9 @@ def simulated(simulator, batched=False, **options):
 
 
 def assert_as_made(runs):
-    for length, count, rows in zip(LENGTHS[:, 0].tolist(), runs.outputs[:, 0], runs.events.tables(), strict=True):
+    for length, count, rows in zip(
+        LENGTHS[:, 0].tolist(), runs.outputs[:, 0], runs.events.tables(), strict=True
+    ):
         assert count.isnan() if length < 0 else rows.tolist() == table(length).tolist()
 
 
@@ -54,7 +56,9 @@ def test_every_form_of_a_log_gives_the_same_rows(form):
 
 
 def test_a_batched_simulator_returns_a_list():
-    assert_as_made(simulated(lambda theta: [table(each) if each >= 0 else None for each in theta[:, 0]], True))
+    assert_as_made(
+        simulated(lambda theta: [table(each) if each >= 0 else None for each in theta[:, 0]], True)
+    )
 
 
 def test_logs_come_back_from_the_store(tmp_path):
