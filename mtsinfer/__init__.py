@@ -23,6 +23,7 @@ _HOMES = {
     "fit_posterior": "api.posterior",
     "load": "api.loading",
     "optimize": "decisions.optimization",
+    "per_group": "priors.per_group",
     "read_observations": "readers",
     "run_sbc": "api.sbc",
 }

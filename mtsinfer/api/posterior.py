@@ -5,6 +5,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 from mtsinfer.api import nested
+from mtsinfer.api.groups import fit_pooled, fit_separately, read_pooled
+from mtsinfer.api.whole_tables import returns_logs
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.job import Job
 from mtsinfer.neural.learned import LearnedLikelihood
@@ -14,6 +16,7 @@ from mtsinfer.neural.settings import METHODS as NEURAL_METHODS
 from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.options import configure
 from mtsinfer.priors import as_prior
+from mtsinfer.priors.per_group import has_per_group
 from mtsinfer.readers.draws import read_draws
 from mtsinfer.readers.given import Observations
 from mtsinfer.readers.options import Reading
@@ -61,14 +64,17 @@ def fit_posterior(
     failed: str | None = None,
     periodic: Sequence[str] | str | None = None,
     robust: bool = False,
+    by: str | None = None,
 ) -> Posterior:
     """The posterior of a simulator's parameters given observed outputs, with checks of whether to trust it.
 
     Args:
-        simulator: maps parameters ``(B, d)`` to outputs ``(B, k)``, or to a series ``(B, T, m)``.
+        simulator: maps parameters ``(B, d)`` to outputs ``(B, k)``, a series ``(B, T, m)``, a field
+            ``(B, H, W)``, or a list of logs of any length.
         prior: a torch distribution over ``(d,)``, a dict of named ones, a posterior, or a table of draws,
             which may be a file's path.
-        observed: independent observations ``(N, k)`` or a series: an array, a DataFrame or a file's path.
+        observed: independent observations ``(N, k)``, a series, a field or a log: an array, a DataFrame or a
+            file's path. Several logs come as a list.
         budget: the most simulator runs that may be spent, the checks' included. By default 10,000.
         method: ``"neural"`` for any simulator, or ``"nested_mts"`` for a :class:`LatentModel`.
         options: replaces settings of the method, such as ``{"rounds": 4}``.
@@ -95,6 +101,9 @@ def fit_posterior(
             ``budget`` and ``time_limit`` are then only ceilings, and the budget is by default a million.
         robust: fit what the model can reproduce. Gross values and features that it cannot match are set
             aside, and the check ``set_aside`` names them.
+        by: the column that says whose each row is. With :func:`per_group` entries in the prior the groups are
+            pooled, and the result has ``groups``. If a run is a log, each group is one observation.
+            Otherwise the result maps each group's label to its own posterior.
         columns: the data's columns that hold the outputs. This and the next four are those of
             :func:`read_observations`. A dict gives each table its own: ``sheet={"context": "Doses"}``.
         sheet: the sheet of a workbook.
@@ -109,15 +118,23 @@ def fit_posterior(
         >>> abs(float(posterior.mean) - 0.5) < 0.15  # The exact mean is 0.5.
         True
     """
+    call = dict(locals())
     running = {"batched": batched, "summary": summary, "workers": workers, "executor": executor}
     settings = configure(METHODS, method, options)
     if likelihood is not None and not isinstance(likelihood, LearnedLikelihood):
         raise InputError(
             f"likelihood={likelihood!r} is none from fit_likelihood. For a file, use mtsinfer.load."
         )
+    pooled = has_per_group(prior)
     reading = Reading(columns, sheet, unit, decimal, encoding)
-    given = Observations(
-        observed, simulator, summary, context, missing, reading, likelihood and likelihood._layout
+    if by is not None and not pooled and not returns_logs(call, reading):
+        return fit_separately(fit_posterior, call)  # type: ignore[return-value]
+    given = (
+        read_pooled(call, reading)
+        if pooled
+        else Observations(
+            observed, simulator, summary, context, missing, reading, likelihood and likelihood._layout, by
+        )
     )
     prior, given.notes = read_draws(prior, simulator, reading)
     job = Job(
@@ -155,9 +172,11 @@ def fit_posterior(
     rounds = RobustRounds if robust else SimulatingRounds
     if time_limit is not None and job.settings.rounds is not None:
         raise InputError("With time_limit=, the rounds are chosen as the fit goes. Remove the option rounds.")
+    if noise is not None and (likelihood or summary is not None or job.settings.likelihood != "auto"):
+        raise InputError("noise= states the likelihood of each output. Leave out summary and likelihood.")
+    if pooled:
+        return fit_pooled(job, prior, noise, constraint, likelihood=likelihood, robust=robust)
     if noise is not None:
-        if likelihood is not None or summary is not None or job.settings.likelihood != "auto":
-            raise InputError("noise= states the likelihood of each output. Leave out summary and likelihood.")
         return rounds(job, *with_noise(noise, prior, names, constraint, job.observations)).fit()
     if likelihood is not None:
         prior = likelihood._read_prior(prior, names, constraint)

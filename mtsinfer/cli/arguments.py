@@ -55,7 +55,9 @@ def _library_default(name: str, *, _root_: Any = None) -> Any:
     from mtsinfer.api import likelihood, posterior
 
     config = _root_ or {}
-    if config.get("job") == "likelihood" or config.get("by") is not None:
+    fixed = config.get("time_limit") is None and config.get("precision") is None
+    separate = config.get("by") is not None and fixed and "per_group" not in str(config.get("prior"))
+    if config.get("job") == "likelihood" or separate:
         return likelihood.BUDGET
     return posterior.default_budget(config.get("time_limit"), config.get("precision"))
 

@@ -50,7 +50,8 @@ Settings:
   workers=N             processes that run the simulator
   output_dir=FOLDER     where results go; resume=true continues or extends the run there
   job=likelihood        learn the simulator once; likelihood=FILE then answers any data without simulating
-  by=COLUMN             one posterior for each subject or site that the column names
+  by=COLUMN             one posterior for each subject or site that the column names; a prior such
+                        as 'prior.rate=per_group(LogNormal(typical, between))' pools them
   job=sbc sbc.fits=N    refit N simulated data sets, to see whether the posteriors are calibrated
 
 Groups (GROUP=CHOICE; GROUP.OPTION=VALUE changes one option):

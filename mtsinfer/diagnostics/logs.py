@@ -20,34 +20,46 @@ _BURST = 5
 _RESOLUTION = 1e-4
 
 
-def log_statistics(observed: Events, runs: Events) -> tuple[list[str], Tensor, Tensor]:
-    """Their names, and their values ``(N, s)`` in the data and ``(n, s)`` in the runs.
+class LogStatistics:
+    """Those that suit some ``observed`` logs. The first of the ``runs`` show how the columns are related.
 
-    A statistic is NaN in a log that is too short for it. The first is the number of events.
+    Attributes:
+        names: the first is the number of events.
+        plain: which are that number, or a plain mean.
+        observed: ``(N, s)``, their values in the data.
     """
-    relations = Relations.fit(runs, observed)
-    sample = [relations.arranged(block) for block in runs.within(10_000).blocks()]
-    rows = torch.cat([relations.origin[None], *(block.rows[block.real] for block in sample)])
-    steps = torch.cat([block.rows.diff(dim=1)[block.real[:, 1:]] for block in sample] + [rows[:1] * 0])
-    spread = rows.std(0).nan_to_num().clamp(min=1e-300)
-    grain = _RESOLUTION * steps.abs().mean(0).where(steps.any(0), rows.abs().mean(0)).clamp(min=1e-300)
-    labels = [observed.labels[column] for column in relations.order]
-    tables = []
-    for logs in (observed, runs):
-        order = []
-        parts = []
+
+    def __init__(self, observed: Events, runs: Events) -> None:
+        relations = Relations.fit(runs, observed)
+        sample = [relations.arranged(block) for block in runs.within(10_000).blocks()]
+        rows = torch.cat([relations.origin[None], *(block.rows[block.real] for block in sample)])
+        steps = torch.cat([block.rows.diff(dim=1)[block.real[:, 1:]] for block in sample] + [rows[:1] * 0])
+        usual = steps.abs().mean(0).where(steps.any(0), rows.abs().mean(0))
+        self._relations = relations
+        self._spread = rows.std(0).nan_to_num().clamp(min=1e-300)
+        self._grain = _RESOLUTION * usual.clamp(min=1e-300)
+        self._labels = [observed.labels[column] for column in relations.order]
+        self.names = list(self._of(next(observed.blocks())))
+        self.plain = [name.startswith(("the number of ", "the mean of ")) for name in self.names]
+        self.observed = self(observed)
+
+    def __call__(self, logs: Events) -> Tensor:
+        """``(n, s)``. A statistic is NaN in a log that is too short for it."""
+        table = logs.values.new_empty(len(logs), len(self.names))
         for block in logs.blocks():
-            named = dict(_statistics(relations, relations.arranged(block), labels, spread, grain))
-            order.append(block.logs)
-            parts.append(torch.stack(list(named.values()), -1))
-        tables.append(torch.cat(parts)[torch.cat(order).argsort()])
-    return list(named), tables[0], tables[1]
+            table[block.logs] = torch.stack(list(self._of(block).values()), -1)
+        return table
+
+    def _of(self, block: Block) -> dict[str, Tensor]:
+        arranged = self._relations.arranged(block)
+        return dict(_statistics(self._relations, arranged, self._labels, self._spread, self._grain))
 
 
 def as_statistics(data: Dataset, runs: Events) -> tuple[Dataset, Tensor]:
     """The data and the ``runs`` as rows of statistics, for the checks that compare rows."""
-    names, observed, simulated = log_statistics(data.events, runs)
-    return data._replace(values=observed, names=names, channels=len(names), events=None), simulated
+    bank = LogStatistics(data.events, runs)
+    rows = data._replace(values=bank.observed, names=bank.names, channels=len(bank.names), events=None)
+    return rows, bank(runs)
 
 
 def _statistics(

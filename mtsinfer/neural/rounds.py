@@ -162,6 +162,9 @@ class Rounds:
 
     def train(self, stage: Stage) -> Round:
         self.data = prepare_outcomes(self.job, self.state, self.data)
+        return self.run_round(stage)
+
+    def run_round(self, stage: Stage) -> Round:
         with seeded(self.job.seed, "round", len(self.state.trained_on)), torch.inference_mode(False):
             module = self.new_round(last=stage.checks is not None)
             module.on_block = self.on_block
@@ -208,8 +211,7 @@ class Rounds:
         if doubtful is not None:
             self.simulate(self._parameters(doubtful), f"{key}_doubtful")
             # The last round is done again, and counts once.
-            state.trained_on.pop()
-            state.quantiles = state.quantiles[:-1]
+            state.forget_round()
             last, count = self.train(Stage(0, count)), count - len(doubtful)
         self.simulate(self.propose(count, key, tempered=False), key)
         return last

@@ -200,7 +200,7 @@ class SimulatingRounds(Rounds):
                 self.inherit(self._start)
                 self._form, self.stages = self._start.form, [Stage(0)]
             return
-        fields, self.state = checkpoint.fields, NeuralState.unpack(checkpoint)
+        fields, self.state = checkpoint.fields, type(self.state).unpack(checkpoint)
         # Version 1 kept the data as they were shaped, and later ones keep what shaped them.
         self._form = fields.get("form")
         self.take(

@@ -176,6 +176,11 @@ class NeuralState:
         theta = support.unrolled(support.constrain(self.posterior.sample(_DRAWS))[0])
         self.quantiles = torch.cat([self.quantiles, theta.quantile(_LEVELS, dim=0)[None]])
 
+    def forget_round(self) -> None:
+        """The last round no longer counts, though its training stays."""
+        self.trained_on.pop()
+        self.quantiles = self.quantiles[:-1]
+
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = {"theta": self.runs.theta, "outputs": self.runs.outputs, "quantiles": self.quantiles}
         tensors |= {} if self.runs.context is None else {"context": self.runs.context}
