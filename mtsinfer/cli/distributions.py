@@ -10,6 +10,7 @@ import torch
 
 from mtsinfer.cli.expressions import function_of, names_in, parsed, value
 from mtsinfer.errors import InputError
+from mtsinfer.priors.per_group import per_group
 
 # float32 resolves a spread of this share of a number's size into about a thousand steps.
 _NARROW = 1e-4
@@ -23,6 +24,15 @@ def read_distribution(text: str, key: str, earlier: Collection[str] = ()) -> Any
     call = parsed(text)
     if not isinstance(call, ast.Call):
         raise InputError(f"{key}={text} is no distribution. Write, for example, '{key}=Uniform(0, 5)'.")
+    if ast.unparse(call.func) == "per_group" and len(call.args) == 1 and isinstance(call.args[0], ast.Call):
+        # Its other names are columns of the data.
+        inner = call.args[0]
+        names = [
+            name
+            for part in (*inner.args, *(each.value for each in inner.keywords))
+            for name in names_in(part)
+        ]
+        return per_group(read_distribution(ast.unparse(inner), key, names))
     family = _family(ast.unparse(call.func), key)
     if parents := names_in(call, earlier):
         return function_of(parents, partial(_given, family, call))
