@@ -22,7 +22,8 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_guide_runs_as_written_and_finds_the_stated_parameters():
+def test_the_guide_runs_as_written_and_finds_the_stated_parameters(hurry):
+    hurry(3000)
     contents = *blocks("guide.md", "csv"), *blocks("guide.md", "python")[:2]
     for name, content in zip(("desk.csv", "desk.py", "fit.py"), contents, strict=True):
         Path(name).write_text(content)
@@ -35,7 +36,8 @@ def test_the_guide_runs_as_written_and_finds_the_stated_parameters():
 
 
 @pytest.mark.slow
-def test_the_simulator_pages_example_finds_its_parameters():
+def test_the_simulator_pages_example_finds_its_parameters(hurry):
+    hurry(2000)
     names = {}
     with seeded(0):
         exec("\n".join(blocks("simulators.md", "python")), names)
@@ -45,7 +47,8 @@ def test_the_simulator_pages_example_finds_its_parameters():
 
 
 @pytest.mark.slow
-def test_the_guides_second_part_finds_the_stated_parameters():
+def test_the_guides_second_part_finds_the_stated_parameters(hurry):
+    hurry(3000, rounds=4)
     shutil.copy(DOCS / "desk-log.csv", ".")
     names = {}
     exec(blocks("guide.md", "python")[2], names)
@@ -56,7 +59,8 @@ def test_the_guides_second_part_finds_the_stated_parameters():
 
 
 @pytest.mark.slow
-def test_the_series_pages_examples_find_their_parameters():
+def test_the_series_pages_examples_find_their_parameters(hurry):
+    hurry(3000, effort=0.15)
     names = {}
     exec("\n".join(blocks("series.md", "python")), names)
     for name, truth in (("posterior", [0.7, 0.5]), ("population", [-2, 0.3])):

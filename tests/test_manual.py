@@ -27,7 +27,8 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_readme():
+def test_the_readme(hurry):
+    hurry(100_000, effort=0.1, rounds=4)
     names = run_examples("README.md")
     assert ">scale<" in Path("report.html").read_text(encoding="utf-8")
     assert names["posterior"].names == ["cook_time", "pack_time"]
@@ -42,6 +43,7 @@ def test_the_page_on_posteriors():
     for name, data, runs in [
         ("posterior", first, 2000),
         ("updated", both, 2000),
+        ("precise", first, names["precise"].record.simulations),
         ("from_table", first, 1000),
         ("from_loop", first, 1500),
     ]:
@@ -55,7 +57,8 @@ def test_the_page_on_posteriors():
 
 
 @pytest.mark.slow
-def test_the_page_on_priors():
+def test_the_page_on_priors(hurry):
+    hurry(3000)
     posterior = run_examples("docs/priors.md")["posterior"]
     servers, _, slow, fast = posterior.sample((10_000,)).T
     # One server cannot finish 220 jobs within the constraint, and two hardly can.
@@ -66,7 +69,8 @@ def test_the_page_on_priors():
 
 
 @pytest.mark.slow
-def test_the_page_on_likelihoods():
+def test_the_page_on_likelihoods(hurry):
+    hurry(5000, effort=0.1)
     names = run_examples("docs/likelihoods.md")
     assert names["table"]["probability"]["3 cooks"] > 0.9
     # The expected cost is 20 scale² − 48 scale + 36.
@@ -74,7 +78,8 @@ def test_the_page_on_likelihoods():
 
 
 @pytest.mark.slow
-def test_the_page_on_costly_simulators():
+def test_the_page_on_costly_simulators(hurry):
+    hurry(500, effort=0.3, rounds=5)
     names = run_examples("docs/costly-simulators.md")
     # With lognormal noise the model is a straight line in the logs, so least squares gives the rate.
     line = stats.linregress(names["hours"], np.log(names["measured"]))
@@ -95,7 +100,7 @@ def test_the_page_on_differentiable_models():
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda page: page.name
 )
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))

@@ -63,6 +63,7 @@ def test_a_calibration(version):
 
 
 @pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.usefixtures("no_page")
 def test_a_checkpoint_is_extended(tmp_path, version):
     folder = shutil.copytree(DATA / f"neural_run_v{version}", tmp_path / "run")
     same = {"context": DOSES, "missing": "ignore", "options": {"rounds": 1, "effort": 0.1}}
@@ -194,6 +195,7 @@ def test_a_posterior_keeps_its_density(name):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("fit", [calls.fit_series_with_gaps, calls.fit_with_noise, calls.learn_in_a_folder])
+@pytest.mark.usefixtures("no_page")
 def test_a_neural_run_is_extended_and_keeps_its_runs(fit, tmp_path):
     folder = shutil.copytree(calls.HERE / fit.__name__, tmp_path / "run")
     (first_budget,) = fit.__defaults__
@@ -208,6 +210,7 @@ def test_a_neural_run_is_extended_and_keeps_its_runs(fit, tmp_path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("fit", [calls.estimate_scale, calls.nested_scale])
+@pytest.mark.usefixtures("no_page")
 def test_a_differentiable_run_is_extended_from_its_checkpoint(fit, tmp_path):
     folder = shutil.copytree(calls.HERE / fit.__name__, tmp_path / "run")
     before = load_file(folder / "checkpoint.safetensors")["history"]
@@ -219,8 +222,8 @@ def test_a_differentiable_run_is_extended_from_its_checkpoint(fit, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("decide", calls.DECISIONS)
-def test_a_search_is_resumed_from_its_stored_runs(decide, tmp_path, monkeypatch):
-    monkeypatch.setattr("mtsinfer.report.decision.write_report", lambda decision, path: None)
+@pytest.mark.usefixtures("no_page")
+def test_a_search_is_resumed_from_its_stored_runs(decide, tmp_path):
     folder = shutil.copytree(calls.HERE / decide.__name__, tmp_path / "run")
     stored, (cost,), rows = mtsinfer.load(folder / "decision.safetensors"), decide.__defaults__, []
 

@@ -1,5 +1,6 @@
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,7 @@ def test_format_version_1_opens_whole():
     assert calibration.posterior().record.simulations == 200
 
 
+@pytest.mark.usefixtures("no_page")
 def test_a_run_folder_with_checkpoint_version_1_is_extended(tmp_path):
     folder = shutil.copytree(DATA / "neural_run_v1", tmp_path / "run")
     posterior = mtsinfer.fit_posterior(
@@ -113,12 +115,37 @@ def test_bad_runs_are_refused(theta, outputs, message):
         calibration.posterior()
 
 
-@pytest.mark.slow
-def test_simulation_based_calibration_in_parallel():
-    quick = {"budget": 100, "options": {"rounds": 1, "effort": 0.05}, "observations": 2}
-    result = mtsinfer.run_sbc(mtsinfer.simulators.GaussianLocation(), PRIOR, fits=150, workers=2, **quick)
-    serial = mtsinfer.run_sbc(mtsinfer.simulators.GaussianLocation(), PRIOR, fits=5, **quick)
-    assert torch.equal(serial.ranks, result.ranks[:5])
+def exact_posterior(observed):
+    return Normal(observed.sum().reshape(1) / (len(observed) + 1), (len(observed) + 1) ** -0.5)
+
+
+def test_the_truths_rank_evenly_in_exact_posteriors(monkeypatch):
+    def fit(simulator, prior, observed, **settings):
+        return SimpleNamespace(sample=lambda n: exact_posterior(observed).sample((n,)), diagnostics=None)
+
+    monkeypatch.setattr("mtsinfer.api.sbc.fit_posterior", fit)
+    result = mtsinfer.run_sbc(mtsinfer.simulators.GaussianLocation(), PRIOR, fits=150, observations=2)
     assert result.check.ok
     assert float(result.coverage(0.9)) == pytest.approx(0.9, abs=3 * (0.09 / 150) ** 0.5)
     assert result.plot().axes[0].get_ylabel() == "location"
+
+
+@pytest.mark.slow
+def test_the_smallest_fits_are_calibrated_and_rank_alike_on_workers(monkeypatch):
+    quick = {"budget": 100, "options": {"rounds": 1, "effort": 0.05}, "observations": 2}
+    parallel = mtsinfer.run_sbc(mtsinfer.simulators.GaussianLocation(), PRIOR, fits=5, workers=2, **quick)
+    masses = []
+
+    def fit(simulator, prior, observed, **settings):
+        posterior = mtsinfer.fit_posterior(simulator, prior, observed, **settings)
+        quantiles = posterior.summary().loc["location", ["5%", "50%", "95%"]]
+        masses.append(exact_posterior(observed).cdf(torch.tensor(quantiles.tolist())))
+        return posterior
+
+    monkeypatch.setattr("mtsinfer.api.sbc.fit_posterior", fit)
+    serial = mtsinfer.run_sbc(mtsinfer.simulators.GaussianLocation(), PRIOR, fits=15, **quick)
+    assert torch.equal(serial.ranks[:5], parallel.ranks)
+    # An interval's exact mass is the chance that it covers. It scatters far less than hits and misses do.
+    low, middle, high = torch.stack(masses).mean(0).tolist()
+    assert high - low == pytest.approx(0.9, abs=0.07)
+    assert middle == pytest.approx(0.5, abs=0.1)

@@ -96,6 +96,7 @@ def test_rounds_fill_a_time_limit_without_passing_it(monkeypatch, seconds_a_run)
     assert 0.75 * limit < now[0] < limit
 
 
+@pytest.mark.usefixtures("no_page")
 def test_a_time_limit_that_is_over_at_once_still_gives_a_posterior(tmp_path):
     def fit(**limit):
         same = {"options": {"effort": 0.1}, "output_dir": tmp_path, "resume": True}

@@ -1,4 +1,4 @@
-"""Whole fits with the default settings, each against a posterior that is known exactly."""
+"""Whole fits by the default method, each against a posterior that is known exactly."""
 
 import math
 
@@ -21,6 +21,8 @@ from mtsinfer.simulators import GaussianLocation, Influenza
 
 GRID = np.linspace(-6, 6, 6001)
 NORMAL = Normal(0.0, 1.0)
+# The least effort at which every candidate and every check still takes part.
+BRIEF = {"rounds": 2, "effort": 0.5}
 
 
 def moments(grid, log_density):
@@ -43,6 +45,10 @@ def noisy(theta):
     return theta + torch.randn_like(theta)
 
 
+def fit(*arguments, **keywords):
+    return mtsinfer.fit_posterior(*arguments, options=BRIEF, **keywords)
+
+
 def test_gaussian_location():
     observed = 1 + torch.randn(10)
     posterior = mtsinfer.fit_posterior(GaussianLocation(), NORMAL, observed)
@@ -59,7 +65,7 @@ def test_failed_runs_count_against_their_parameters():
     likelihood = stats.norm.logpdf(observed[:, None], GRID).sum(0)
     exact = under_normal_prior(likelihood - 3 * np.logaddexp(0, 3 * GRID))
     assert abs(under_normal_prior(likelihood)[0] - exact[0]) > 2 * exact[1]
-    posterior = mtsinfer.fit_posterior(simulator, NORMAL, observed, budget=5000)
+    posterior = fit(simulator, NORMAL, observed, budget=5000)
     assert_close(posterior, exact)
     assert posterior.record.failures["nan"] > 500
 
@@ -67,7 +73,7 @@ def test_failed_runs_count_against_their_parameters():
 @pytest.mark.slow
 def test_counts_that_are_mostly_zero_and_one():
     observed = np.array([0, 0, 1, 0, 0, 0, 1, 0, 2, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0, 0])
-    posterior = mtsinfer.fit_posterior(lambda theta: torch.poisson((theta - 1).exp()), NORMAL, observed)
+    posterior = fit(lambda theta: torch.poisson((theta - 1).exp()), NORMAL, observed)
     assert_close(
         posterior, under_normal_prior(stats.poisson.logpmf(observed[:, None], np.exp(GRID - 1)).sum(0))
     )
@@ -80,12 +86,12 @@ class TestAwkwardOutputs:
             first, second = noisy(theta), noisy(theta)
             return torch.cat([torch.full_like(theta, 7.0), first, second, first + second], -1)
 
-        posterior = mtsinfer.fit_posterior(simulator, NORMAL, [7.0, 0.5, 1.25, 1.75], budget=3000)
+        posterior = fit(simulator, NORMAL, [7.0, 0.5, 1.25, 1.75], budget=3000)
         assert_close(posterior, (1.75 / 3, 3**-0.5))
 
     def test_heavy_tails(self):
         observed = np.array([0.3, 1.9, -40.0, 0.8, 1.1, 2500.0, 0.2])
-        posterior = mtsinfer.fit_posterior(lambda theta: Cauchy(theta, 1.0).sample(), NORMAL, observed)
+        posterior = fit(lambda theta: Cauchy(theta, 1.0).sample(), NORMAL, observed)
         assert_close(posterior, under_normal_prior(stats.cauchy.logpdf(observed[:, None], GRID).sum(0)))
 
     def test_rare_huge_values(self):
@@ -93,33 +99,29 @@ class TestAwkwardOutputs:
             theta = theta.expand(-1, 3)
             return noisy(theta).where(torch.rand_like(theta) > 0.01, 1e12 * torch.randn_like(theta))
 
-        assert_close(mtsinfer.fit_posterior(simulator, NORMAL, [0.4, 1.3, 0.9], budget=3000), (2.6 / 4, 0.5))
+        assert_close(fit(simulator, NORMAL, [0.4, 1.3, 0.9], budget=3000), (2.6 / 4, 0.5))
 
     def test_columns_from_a_millionth_to_a_million(self):
         scales = torch.tensor([1e-6, 1.0, 1e6])
         prior, observed = Normal(torch.zeros(3), 1.0), torch.tensor([1.0, -0.5, 1.5])
-        posterior = mtsinfer.fit_posterior(
-            lambda theta: scales * noisy(theta), prior, scales * observed, budget=3000
-        )
+        posterior = fit(lambda theta: scales * noisy(theta), prior, scales * observed, budget=3000)
         assert_close(posterior, (observed.numpy() / 2, 0.5**0.5))
 
     def test_timestamps(self):
         observed = np.array([0.4, 1.3, 0.9])
-        posterior = mtsinfer.fit_posterior(
+        posterior = fit(
             lambda theta: 1.7e9 + 0.01 * noisy(theta).double(), NORMAL, 1.7e9 + 0.01 * observed, budget=3000
         )
         assert_close(posterior, (2.6 / 4, 0.5))
 
     def test_values_over_many_decades(self):
         observed = np.array([-2.0, 3.0, 1.5, 0.5])
-        posterior = mtsinfer.fit_posterior(
-            lambda theta: (3 * noisy(theta)).exp(), NORMAL, np.exp(3 * observed)
-        )
+        posterior = fit(lambda theta: (3 * noisy(theta)).exp(), NORMAL, np.exp(3 * observed))
         assert_close(posterior, (3 / 5, 5**-0.5))
 
     def test_exact_zeros_among_continuous_values(self):
         observed = np.array([0.0, 0.0, 0.7, 0.0, 1.6, 0.0, 0.0, 0.2])
-        posterior = mtsinfer.fit_posterior(lambda theta: noisy(theta).relu(), NORMAL, observed)
+        posterior = fit(lambda theta: noisy(theta).relu(), NORMAL, observed)
         exact = np.where(
             observed[:, None] > 0, stats.norm.logpdf(observed[:, None], GRID), stats.norm.logcdf(-GRID)
         )
@@ -131,7 +133,7 @@ class TestAwkwardOutputs:
                 raise RuntimeError("diverged")
             return np.random.normal(theta)
 
-        posterior = mtsinfer.fit_posterior(simulator, NORMAL, [1.5], batched=False, budget=3000)
+        posterior = fit(simulator, NORMAL, [1.5], batched=False, budget=3000)
         assert_close(
             posterior, under_normal_prior(np.where(GRID > 0.5, -np.inf, stats.norm.logpdf(1.5, GRID)))
         )
@@ -152,7 +154,7 @@ class TestAwkwardOutputs:
 @pytest.mark.slow
 def test_shares_on_the_simplex():
     counts = torch.tensor([12.0, 3.0, 5.0])
-    posterior = mtsinfer.fit_posterior(
+    posterior = fit(
         lambda theta: Multinomial(20, theta).sample(), Dirichlet(torch.ones(3)), counts, budget=5000
     )
     exact = Dirichlet(1 + counts)
@@ -171,8 +173,8 @@ def test_a_prior_a_thousand_times_too_wide():
 @pytest.mark.slow
 def test_a_posterior_as_the_next_prior():
     observed = 1 + torch.randn(8)
-    first = mtsinfer.fit_posterior(GaussianLocation(), NORMAL, observed[:4], budget=3000)
-    second = mtsinfer.fit_posterior(GaussianLocation(), first, observed[4:], budget=3000)
+    first = fit(GaussianLocation(), NORMAL, observed[:4], budget=3000)
+    second = fit(GaussianLocation(), first, observed[4:], budget=3000)
     assert_close(second, (float(observed.sum()) / 9, 1 / 3))
 
 

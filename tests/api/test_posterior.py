@@ -105,12 +105,14 @@ def test_a_fit_depends_on_its_seed_alone_and_leaves_no_trace(posterior, tmp_path
     assert not fit(seed=1).summary().equals(posterior.summary())
 
 
+@pytest.mark.usefixtures("no_page")
 @pytest.mark.parametrize("method", METHODS)
 def test_the_budget_is_kept_and_both_timescales_are_logged(method, tmp_path):
     calls = []
     posterior = fit(
         simulator=lambda theta: calls.append(len(theta)) or simulator(theta),
         method=method,
+        options={"rounds": 2, "effort": 0.02},
         output_dir=tmp_path,
     )
     assert sum(calls) == posterior.record.simulations == 500

@@ -12,6 +12,8 @@ from mtsinfer.errors import CheckWarning
 from studies.likelihood import exact
 
 QUICK = {"budget": 3000, "options": {"rounds": 2, "effort": 0.3}}
+# The least effort at which every candidate still takes part.
+BRIEF = {"rounds": 2, "effort": 0.5}
 PRIOR = {"kind": ["low", "high", "<b>"], "hours": 8.0, "a": Uniform(0.0, 2.0), "b": Uniform(0.0, 2.0)}
 SHIFTS, OBSERVED, NOISE = torch.tensor([0.0, 1.0, 0.4]), torch.tensor([0.9, 0.8, 0.3]), 0.3
 NODES = (torch.arange(200) + 0.5) / 100
@@ -139,6 +141,7 @@ def test_models_are_compared_only_on_the_same_data():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_the_neural_mle_of_a_normal_sample(tmp_path):
     values = 2 + 0.5 * torch.randn(20)
 
@@ -166,13 +169,15 @@ def test_the_neural_mle_of_a_normal_sample(tmp_path):
 @pytest.mark.parametrize("name", ["other units", "mixed", "failing"])
 def test_the_evidence_by_quadrature(name):
     problem = exact.EVIDENCE[name]()
-    assert mtsinfer.fit_posterior(*problem[:3]).log_evidence == pytest.approx(problem.log_evidence, abs=0.25)
+    assert mtsinfer.fit_posterior(*problem[:3], options=BRIEF).log_evidence == pytest.approx(
+        problem.log_evidence, abs=0.25
+    )
 
 
 @pytest.mark.slow
 def test_the_number_of_servers_of_a_loss_system():
     problem = exact.loss_system()
-    assert problem.total_variation(mtsinfer.fit_posterior(*problem[:3]).sample(50_000)) < 0.05
+    assert problem.total_variation(mtsinfer.fit_posterior(*problem[:3], options=BRIEF).sample(50_000)) < 0.05
 
 
 @pytest.mark.parametrize("values", [range(8), list("abcdefgh")])

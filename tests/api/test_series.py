@@ -41,7 +41,7 @@ def test_a_file_with_two_channels_and_gaps_gives_the_exact_posterior_and_a_repor
         tmp_path / "walks.csv",
         missing="ignore",
         budget=1000,
-        options={"rounds": 2, "likelihood": "series"},
+        options={"rounds": 2, "effort": 0.3, "likelihood": "series"},
         output_dir=tmp_path / "run",
     )
     assert_close(posterior, 1 + 120 / 9, (frame["up"].iloc[-1] - frame["down"].iloc[-1]) / 9)
@@ -52,6 +52,7 @@ def test_a_file_with_two_channels_and_gaps_gives_the_exact_posterior_and_a_repor
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_a_resumed_series_equals_the_uninterrupted_one(tmp_path):
     observed, calls = walks(torch.tensor([[0.4]]))[0], []
 
@@ -62,7 +63,7 @@ def test_a_resumed_series_equals_the_uninterrupted_one(tmp_path):
         return walks(theta)
 
     def run(simulator, **more):
-        options = {**QUICK["options"], "likelihood": "series"}
+        options = {"rounds": 2, "effort": 0.03, "likelihood": "series"}
         return mtsinfer.fit_posterior(simulator, PRIOR, observed, budget=600, options=options, **more)
 
     with pytest.raises(KeyboardInterrupt):
@@ -105,7 +106,7 @@ def test_inputs_at_each_step_of_a_series():
     heated.context_by_step = True
     power = torch.randn(40)
     observed = heated(torch.tensor([[0.5]]), power[None])[0]
-    options = {"rounds": 2, "effort": 0.5, "likelihood": "series"}
+    options = {"rounds": 2, "effort": 0.3, "likelihood": "series"}
     posterior = mtsinfer.fit_posterior(heated, PRIOR, observed, context=power, budget=1000, options=options)
     assert_close(posterior, 1 + float(power @ power), float(power @ observed.diff(prepend=torch.zeros(1))))
 
@@ -116,7 +117,9 @@ def test_a_prior_under_which_half_the_runs_explode():
         return exact._autoregression(theta[:, 0], torch.randn(len(theta), 150))
 
     observed = growing(torch.tensor([[0.6]]))[0]
-    posterior = mtsinfer.fit_posterior(growing, Uniform(-2, 2), observed, budget=3000)
+    posterior = mtsinfer.fit_posterior(
+        growing, Uniform(-2, 2), observed, budget=3000, options={"rounds": 4, "effort": 0.3}
+    )
     assert posterior.record.failures
     assert_close(posterior, float(observed[:-1] @ observed[:-1]), float(observed[:-1] @ observed[1:]))
 

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from pathlib import Path
 from statistics import NormalDist
 
@@ -21,6 +22,7 @@ def summary(command):
     return run
 
 
+@pytest.mark.usefixtures("no_page")
 def test_portfolio(summary):
     result = summary("experiment=portfolio", "levels=2", "budget=200000", "method.estimator=rt_mlmc")
     assert result["x"] == pytest.approx(optimum(Portfolio(), 2).tolist(), abs=0.03)
@@ -60,13 +62,17 @@ def test_the_comparisons(summary, arguments, rows):
 
 
 @pytest.mark.slow
-def test_food_queue_decision_fits_first_or_loads(summary):
+@pytest.mark.usefixtures("no_page")
+def test_food_queue_decision_fits_first_or_loads(summary, monkeypatch):
+    hurried = partial(mtsinfer.fit_posterior, options={"rounds": 1, "effort": 0.05})
+    monkeypatch.setattr("mtsinfer.api.posterior.fit_posterior", hurried)
     fitted = summary("experiment=food_queue_decision", "budget=5000", "fit_budget=500")
     file = "posterior=out/fit/posterior.safetensors"
     assert summary("experiment=food_queue_decision", "budget=5000", file, folder="again")["x"] == fitted["x"]
     assert not Path("again/fit").exists()
 
 
+@pytest.mark.usefixtures("no_page")
 def test_a_cost_of_the_users_own(summary):
     Path("cost.py").write_text("def cost(x):\n    return (x[:, 0] - 3) ** 2\n")
     Path("own.yaml").write_text("job: optimize\ncost: cost.py:cost\nbounds: [[0], [10]]\nbudget: 1000\n")
@@ -135,6 +141,7 @@ def test_a_question_on_the_command_line_and_its_folder(command, summary):
     assert "cost changed" in command(*question, "output_dir=out", "resume=true").err
 
 
+@pytest.mark.usefixtures("no_page")
 def test_the_restaurants_cooks(summary, monkeypatch):
     monkeypatch.setattr("mtsinfer.cli.jobs.optimize.load", lambda path: torch.tensor([[4.0, 0.2]]))
     monkeypatch.setattr("mtsinfer.cli.jobs.optimize.describe", repr)

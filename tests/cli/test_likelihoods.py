@@ -45,6 +45,7 @@ def test_subjects_with_conditions_get_a_likelihood_of_their_own(command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_priors_and_a_constraint_as_they_are_typed(command):
     priors = (
         "prior.n=randint(1,4)",

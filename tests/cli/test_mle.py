@@ -17,9 +17,7 @@ class Line(LatentModel):
 """
 
 
-@pytest.fixture(autouse=True)
-def _without_report(monkeypatch):
-    monkeypatch.setattr("mtsinfer.report.page.write_report", lambda result, path: None)
+pytestmark = pytest.mark.usefixtures("no_page")
 
 
 def summary():

@@ -49,6 +49,7 @@ def test_a_run_prints_its_result_fills_its_folder_and_equals_the_library(command
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_a_finished_run_survives_refusals_and_is_extended_from_its_own_configuration(command, files):
     assert command(*OWN, "output_dir=a").status == 0
     before = files()
@@ -79,6 +80,7 @@ def test_a_second_process_leaves_the_first_ones_folder_alone(command, files):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_a_sweep_gives_each_job_a_folder_and_outlasts_a_failed_one(command):
     outcome = command("-m", *TOY[:2], *QUICK[1:], "budget=500,1,600", "output_dir=sweep")
     assert outcome.status == 2
@@ -89,6 +91,7 @@ def test_a_sweep_gives_each_job_a_folder_and_outlasts_a_failed_one(command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_single_runs_with_a_summary_report_their_failures(command):
     Path("series.txt").write_text("1.5\n0.5\n" * 10)
     own = ("simulator=model.py:one_run", "batched=false", "summary=model.py:mean", "observed=series.txt")
@@ -99,6 +102,7 @@ def test_single_runs_with_a_summary_report_their_failures(command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_a_table_of_runs_gives_the_exact_posterior(command, files):
     theta = torch.randn(1500)
     pd.DataFrame({"y": theta + torch.randn(1500), "a": theta}).to_csv("runs.csv", index=False)
@@ -115,6 +119,7 @@ def test_a_table_of_runs_gives_the_exact_posterior(command, files):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_the_manuals_own_problem_runs_as_written(command):
     manual = (SCRIPT.parents[1] / "docs" / "command-line.md").read_text(encoding="utf-8")
     model, line, problem = re.findall(r"```\w+\n(.*?)```", manual.partition("## Your own")[2], re.S)[:3]
@@ -127,6 +132,7 @@ def test_the_manuals_own_problem_runs_as_written(command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_a_saved_posterior_is_the_next_prior(command):
     assert command(*OWN, "output_dir=a").status == 0
     assert command(OWN[0], "prior=a/posterior.safetensors", *OWN[2:], "output_dir=b").status == 0
@@ -136,9 +142,10 @@ def test_a_saved_posterior_is_the_next_prior(command):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["neural_paper", "neural_sts"])
+@pytest.mark.usefixtures("no_page")
 def test_the_papers_methods_log_to_tensorboard(command, method):
     events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
-    outcome = command(*TOY, f"method={method}", "logger=tensorboard", "output_dir=a")
+    outcome = command(*TOY, f"method={method}", "method.effort=0.02", "logger=tensorboard", "output_dir=a")
     assert (outcome.status, outcome.err) == (0, "")
     assert summary("a")["settings"]["method"] == method
     tags = events.EventAccumulator("a/logs/version_0").Reload().Tags()["scalars"]
@@ -146,6 +153,7 @@ def test_the_papers_methods_log_to_tensorboard(command, method):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_workers_and_dask_run_a_users_file_to_the_serial_result(command):
     pytest.importorskip("distributed")
     for folder, more in {
@@ -160,6 +168,7 @@ def test_workers_and_dask_run_a_users_file_to_the_serial_result(command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_dask_joins_a_cluster_by_address_and_leaves_it_running(command):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
@@ -171,6 +180,7 @@ def test_dask_joins_a_cluster_by_address_and_leaves_it_running(command):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.usefixtures("no_page")
 def test_ctrl_c_ends_the_script_plainly_and_the_run_resumes(command):
     Path("waits.py").write_text(
         "import glob, os, time, numpy as np\n"

@@ -1,9 +1,11 @@
 """Failing runs, resuming, the saved file and the page."""
 
+import multiprocessing
+import os
+import random
 import shutil
 import signal
-import subprocess
-import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -28,11 +30,6 @@ def covered(x, theta):
 
 
 COVER = {"bounds": {"stock": (0, 30)}, "integer": ["stock"], "limits": {"short": 0.2}, "budget": 3000}
-
-
-@pytest.fixture
-def no_page(monkeypatch):
-    monkeypatch.setattr("mtsinfer.report.decision.write_report", lambda decision, path: None)
 
 
 def assert_same(first, second):
@@ -105,31 +102,29 @@ def test_an_interrupted_search_resumes_without_repeating_its_runs(tmp_path, cost
     assert sum(rows) == resumed.spent + 2
 
 
-SCRIPT = """
-import os, random, signal, sys, time
-import mtsinfer
-
-runs = 0
-
-def cost(x):
-    global runs
-    runs += 1
-    if sys.argv[2] == "die" and runs in (300, 350):
-        time.sleep(1.1) if runs == 300 else os.kill(os.getpid(), signal.SIGKILL)
-    return float((x[0] - random.gauss(1, 1)) ** 2 + (x[1] - x[0]) ** 2)
-
-mtsinfer.optimize(cost, ([-2, -2], [2, 2]), budget=600, batched=False, output_dir=sys.argv[1], resume=True)
-print(runs)
-"""
-
-
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_a_killed_search_resumes_to_the_uninterrupted_result(tmp_path):
-    def run(folder, mode):
-        return subprocess.run([sys.executable, "-c", SCRIPT, tmp_path / folder, mode], capture_output=True)
+    def run(folder, doomed=False):
+        runs = 0
 
-    assert run("killed", "die").returncode == -signal.SIGKILL
-    assert int(run("killed", "live").stdout) <= int(run("whole", "live").stdout) - 299
+        def cost(x):
+            nonlocal runs
+            runs += 1
+            if doomed and runs == 300:
+                time.sleep(1.1)  # Runs are stored once a second.
+            if doomed and runs == 350:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return float((x[0] - random.gauss(1, 1)) ** 2 + (x[1] - x[0]) ** 2)
+
+        optimize(cost, BOX, budget=600, batched=False, output_dir=tmp_path / folder, resume=True)
+        return runs
+
+    process = multiprocessing.get_context("fork").Process(target=run, args=("killed", True))
+    process.start()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
+    assert run("killed") <= run("whole") - 299
     assert_same(*(mtsinfer.load(tmp_path / name / "decision.safetensors") for name in ("killed", "whole")))
 
 

@@ -19,20 +19,19 @@ from studies.benchmark import tasks
 from studies.benchmark.c2st import c2st
 
 
-def last_round(*arguments, **keywords):
+def with_last_round(*arguments, **keywords):
     kept = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rounds, "conclude", lambda fit, settings: kept.append(fit) or conclude(fit, settings))
-        mtsinfer.fit_posterior(*arguments, **keywords)
-    return kept[0]
+        return mtsinfer.fit_posterior(*arguments, **keywords), kept[0]
 
 
 @pytest.fixture(scope="module")
 def sound():
     options = {"rounds": 2, "effort": 0.2, "likelihood": "columns"}
-    return last_round(
+    return with_last_round(
         mtsinfer.simulators.GaussianLocation(), Normal(0, 1), [0.4, 1.3, 0.9], budget=2000, options=options
-    )
+    )[1]
 
 
 @pytest.fixture
@@ -89,6 +88,7 @@ def test_a_far_lump_of_mass_is_in_doubt_and_is_where_to_simulate(fit):
     assert doubtful_draws(fit, 10).min() > 2
 
 
+@pytest.mark.usefixtures("no_page")
 def test_runs_for_unsupported_mass_come_out_of_the_budget_and_the_run_resumes(monkeypatch, tmp_path):
     seen = []
 
@@ -112,13 +112,13 @@ def test_runs_for_unsupported_mass_come_out_of_the_budget_and_the_run_resumes(mo
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("reference_data")
-def test_the_likelihood_draws_like_the_simulator_near_the_posterior():
+def test_two_moons_has_the_reference_posterior_and_a_likelihood_that_draws_like_the_simulator():
     task, theta = tasks.TASKS["two_moons"], tasks.reference("two_moons", 1)
-    likelihood = last_round(task.simulator, task.prior, tasks.observation("two_moons", 1)).network
-    simulated, drawn = task.simulator(theta[:5000]), likelihood.sample(theta[5000:].double())
-    score = c2st(torch.cat([theta[:5000], simulated], -1), torch.cat([theta[5000:], drawn], -1))
-    print(f"C2ST of the pairs of θ and output: {score:.3f}")
-    assert score <= 0.56
+    posterior, last = with_last_round(task.simulator, task.prior, tasks.observation("two_moons", 1))
+    assert c2st(theta, posterior.sample((10_000,)), folds=2) <= 0.525
+    simulated = torch.cat([theta[:5000], task.simulator(theta[:5000])], -1)
+    drawn = torch.cat([theta[5000:], last.network.sample(theta[5000:].double())], -1)
+    assert c2st(simulated, drawn, folds=2) <= 0.56
 
 
 def test_members_that_disagree_raise_the_error_though_their_copies_agree(fit):

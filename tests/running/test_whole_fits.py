@@ -48,7 +48,7 @@ class AtTrainingStep(Callback):
 def fit(model=None, **changes):
     arguments = {"prior": Normal(0.0, 1.0), "observed": [0.5], "budget": 500}
     return mtsinfer.fit_posterior(
-        model or Model(), options={"rounds": 2, "effort": 0.1}, **(arguments | changes)
+        model or Model(), options={"rounds": 2, "effort": 0.03}, **(arguments | changes)
     )
 
 
@@ -100,6 +100,7 @@ def test_fits_in_two_threads_equal_the_fit_alone(finished):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_page")
 def test_a_fit_that_the_trainer_stopped_has_no_result_and_resumes(tmp_path, finished):
     with pytest.raises(mtsinfer.InputError, match="Trainer stopped"):
         fit(output_dir=tmp_path, trainer={"limit_train_batches": 3})
@@ -126,6 +127,7 @@ def press_ctrl_c():
         pytest.param(None, None, "posterior.safetensors", id="writing the result"),
     ],
 )
+@pytest.mark.usefixtures("no_page")
 def test_a_killed_run_resumes_to_the_uninterrupted_result(tmp_path, finished, after, step, writing):
     def doomed():
         if writing:
@@ -142,6 +144,7 @@ def test_a_killed_run_resumes_to_the_uninterrupted_result(tmp_path, finished, af
     assert not list(tmp_path.rglob("*.partial"))
 
 
+@pytest.mark.usefixtures("no_page")
 def test_ctrl_c_while_simulating_and_while_training(tmp_path, finished):
     with pytest.raises(KeyboardInterrupt):
         fit(Model(100, press_ctrl_c), output_dir=tmp_path)
@@ -163,6 +166,7 @@ def test_a_full_disk(tmp_path, finished, monkeypatch, writing):
     assert_resumes(tmp_path, finished)
 
 
+@pytest.mark.usefixtures("no_page")
 def test_a_larger_budget_extends_a_finished_run(tmp_path, finished):
     folder, model = shutil.copytree(finished, tmp_path / "run"), Model()
     posterior = fit(model, budget=800, output_dir=folder, resume=True)
