@@ -2,9 +2,6 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor
-
-from mtsinfer.data.dataset import Dataset
 from mtsinfer.diagnostics.misspecification import LEVEL, MEASURE, NAME
 from mtsinfer.diagnostics.verdicts import Check
 
@@ -16,22 +13,13 @@ _MOST_NAMED = 10
 _MOST_NOTED = 500
 
 
-def value_names(data: Dataset, aside: Tensor) -> list[str]:
-    """Each marked value, with its place."""
-    several = len(data.values) > 1
-    return [
-        f"{data.names[column]} = {data.values[row, column]:.6g}" + f" in observation {row + 1}" * several
-        for row, column in aside.nonzero().tolist()
-    ]
-
-
 def check_set_aside(values: Sequence[str], unmatched: Sequence[str], used: Sequence[str] | None) -> Check:
     """``used`` are the statistics that stood in for the data, if any did."""
     if not values and used is None:
         return Check(_NAME, _MEASURE, 0, "pass", "Nothing was set aside, so the fit is to all of the data.")
     sentences = [_NOT_EXACT]
     if values:
-        sentences.append(f"These values are beyond the model, and count as gaps: {listed(values)}.")
+        sentences.append(f"The model cannot have given these values, which were left out: {listed(values)}.")
     if used is not None:
         sentences.append(
             f"The model does not fit the data as a whole, so the fit is only to {listed(used, len(used))}."

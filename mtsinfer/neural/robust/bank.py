@@ -34,10 +34,15 @@ _Statistic = tuple[int, str, Tensor]
 
 @dataclass(frozen=True)
 class _Channel:
-    """The statistics of one channel take their landmarks from its ``observed`` values, which have no gaps."""
+    """The statistics of one channel take their landmarks from its ``observed`` values, which have no gaps.
+
+    Attributes:
+        stand_in: the number that stands for an empty cell, if that is an outcome.
+    """
 
     name: str
     observed: Tensor
+    stand_in: float | None
 
     @cached_property
     def atom(self) -> float | None:
@@ -77,7 +82,7 @@ class Bank:
     Those of several observations are averaged, so a row's statistics are such as its square.
 
     Attributes:
-        levels: how many of the first ones are plain means.
+        plain: which of them are plain means.
         observed: ``(N, q)``, those of the data.
     """
 
@@ -87,26 +92,24 @@ class Bank:
         count = self._shape[-1]
         names = data.names if len(self._shape) == 1 else channel_names(data.names, count)
         columns = data.values.reshape(-1, count).T
+        stand_ins = [None] * count if data.stand_ins is None else data.stand_ins.tolist()
         self._channels = {
-            index: _Channel(name, column[column.isfinite()])
+            index: _Channel(name, column[column.isfinite()], stand_ins[index])
             for index, (name, column) in enumerate(zip(names, columns, strict=True))
             if column.isfinite().any()
         }
         found = self._statistics(data.values)
         self.names = [name for _, name, _ in found]
-        self.levels = sum(rank == _LEVEL for rank, _, _ in found)
-        observed = torch.stack([values for _, _, values in found], -1)
-        # A statistic that falls into a gap counts as the mean of the others, in the data and in the runs.
-        self._fill = observed.nanmean(0).nan_to_num()
-        self.observed = observed.where(observed.isfinite(), self._fill)
+        self.plain = [rank == _LEVEL for rank, _, _ in found]
+        self.observed = torch.stack([values for _, _, values in found], -1)
 
     def __call__(self, outputs: Tensor) -> Tensor:
-        """``(n, q)`` for runs, which get the observations' gaps in turn. A failed run stays NaN."""
+        """``(n, q)`` for runs, which get the observations' gaps in turn."""
         table = outputs.new_empty(len(outputs), len(self.names))
         for rows in torch.arange(len(outputs)).split(max(_CHUNK // outputs.shape[1], 1)):
             found = self._statistics(outputs[rows].masked_fill(self._gaps[rows % len(self._gaps)], torch.nan))
             table[rows] = torch.stack([values for _, _, values in found], -1)
-        return table.where(table.isfinite(), self._fill).masked_fill(outputs[:, :1].isnan(), torch.nan)
+        return table
 
     def _statistics(self, values: Tensor) -> list[_Statistic]:
         values = values.reshape(len(values), *self._shape)
@@ -154,7 +157,8 @@ def _of_distribution(channel: _Channel, values: Tensor, centre: Tensor) -> Itera
     if channel.is_binary:
         return
     if channel.atom is not None:
-        yield _SPREAD, f"the share of {name} at {channel.atom:g}", _mean(gaps + (values == channel.atom))
+        place = "that is empty" if channel.atom == channel.stand_in else f"at {channel.atom:g}"
+        yield _SPREAD, f"the share of {name} {place}", _mean(gaps + (values == channel.atom))
     yield _SPREAD, f"the spread of {name}", _mean((values - centre).square())
     for cut in channel.cuts:
         yield _DETAIL, f"the share of {name} above {cut:.4g}", _mean(gaps + (values > cut))

@@ -49,10 +49,10 @@ class Choice(NamedTuple):
         return min(min(self.chances) * len(self.chances), 1.0)
 
 
-def choose(theta: Tensor, simulated: Tensor, observed: Tensor, levels: int) -> Choice:
+def choose(theta: Tensor, simulated: Tensor, observed: Tensor, plain: list[bool]) -> Choice:
     """Compare the ``observed`` statistics ``(q,)`` with those of data sets ``simulated`` at ``theta``.
 
-    The first ``levels`` are kept wherever the model can match them, however little they seem to say.
+    The ``plain`` means are kept wherever the model can match them, however little they seem to say.
     """
     scale = NormalScores.fit(simulated)
     # The data are the origin.
@@ -65,7 +65,7 @@ def choose(theta: Tensor, simulated: Tensor, observed: Tensor, levels: int) -> C
     for place in range(len(observed)):
         chance, gain = given.judge(scores[:, place])
         chances.append(chance)
-        useful = place < levels or (gain > _LEAST_GAIN and len(kept) < _MOST_KEPT)
+        useful = plain[place] or (gain > _LEAST_GAIN and len(kept) < _MOST_KEPT)
         if chance >= _LEVEL and useful:
             kept.append(place)
             given = _Given(scores, kept, causes)

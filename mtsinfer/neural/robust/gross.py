@@ -39,13 +39,16 @@ _MOST_PASSES = 12
 _LEAST_TAIL = 10
 
 
-def gross_values(data: Dataset, runs: Runs, suspicious: bool = False, alone: bool = False) -> Tensor:
+def gross_values(
+    data: Dataset, runs: Runs, suspicious: bool, alone: bool = False, margin: float = 1.0
+) -> Tensor:
     """Marks the gross ones among the data's values, by ``runs`` that succeeded.
 
     Args:
         suspicious: marks whatever stands out among the data's own values, even if the runs reach it. Runs
             from a wide prior reach everything, and so do those of a posterior that a gross value has dragged.
         alone: judges each value without its neighbours, for a model that has their dependence wrong.
+        margin: a factor on how far a value must miss.
     """
     aside = torch.zeros_like(data.values, dtype=torch.bool)
     if len(runs) < _LEAST_RUNS:
@@ -54,13 +57,13 @@ def gross_values(data: Dataset, runs: Runs, suspicious: bool = False, alone: boo
     excess = judge.excess(aside)
     for _ in range(_MOST_PASSES):
         left = excess.masked_fill(aside, 0.0)
-        worst = (left > 1) & (left >= judge.neighbours.largest_nearby(left))
+        worst = (left > margin) & (left >= judge.neighbours.largest_nearby(left))
         if not worst.any():
             break
         aside = aside | worst
         excess = judge.excess(aside)
     # A value may have missed only because its neighbour was gross.
-    aside &= excess > 1
+    aside &= excess > margin
     count = int(data.values.isfinite().sum())
     return aside & (int(aside.sum()) <= min(max(_MOST_SHARE * count, 1), count - 1))
 
@@ -89,7 +92,7 @@ class _Judge:
         self._limits = -_limit(-usual, chance), _limit(usual, chance)
 
     def excess(self, aside: Tensor) -> Tensor:
-        """Each of the data's misses over its limit, with the values ``aside`` as gaps in the others' patches."""
+        """Each of the data's misses over its limit. The values ``aside`` are no neighbours."""
         misses = self._misses(self._data.values, self._data.context, aside)
         return misses / torch.where(misses < 0, *self._limits)
 
@@ -98,7 +101,8 @@ class _Judge:
         # The misses of a series' channel are measured by each other, and those of a row by the other rows.
         groups = (1, -1, self._shape[0]) if len(self._shape) == 1 else (len(values), -1, self._shape[-1])
         relative = _among_their_own(misses.view(groups), values.reshape(groups)).view_as(misses)
-        if not self._suspicious:
+        # A run is a single row, so the runs cannot show how well some rows know their usual miss.
+        if len(self._shape) == 1 and not self._suspicious:
             relative = relative.clamp(misses.clamp(max=0), misses.clamp(min=0))
         return relative.nan_to_num(0.0).masked_fill(self._is_common(values), 0.0)
 

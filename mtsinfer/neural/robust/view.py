@@ -1,12 +1,14 @@
 """The statistics that stand in for the data, and their comparison with the runs'."""
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import torch
+from torch import Tensor
 
 from mtsinfer.data.dataset import Dataset
+from mtsinfer.diagnostics.logs import LogStatistics
 from mtsinfer.neural.robust.bank import Bank
 from mtsinfer.neural.robust.choice import Choice, choose
 from mtsinfer.neural.robust.moments import simulated_averages
@@ -18,44 +20,66 @@ _LEAST_BATCH = 300
 
 
 class View(NamedTuple):
-    """Some ``data`` and runs as the statistics in these ``places`` of a ``bank``."""
+    """Some ``data`` and runs as statistics, the simplest first.
+
+    Attributes:
+        bank: gives all the statistics of runs, with NaN for one that a run has too few values for.
+        places: which of those are taken.
+        names, observed, plain: their names, their values ``(N, q)`` in the data, and which are plain means.
+    """
 
     data: Dataset
-    bank: Bank
+    bank: Callable[[Runs], Tensor]
     places: list[int]
+    names: list[str]
+    observed: Tensor
+    plain: list[bool]
 
     @classmethod
-    def of(cls, data: Dataset) -> "View":
-        """With all statistics."""
-        bank = Bank(data)
-        return cls(data, bank, list(range(len(bank.names))))
-
-    @property
-    def names(self) -> list[str]:
-        return [self.bank.names[place] for place in self.places]
+    def of(cls, data: Dataset, runs: Runs) -> Self:
+        """All that the data have. The ``runs`` show how the columns of a log are related."""
+        bank: Bank | LogStatistics
+        if runs.events is None:
+            bank = Bank(data)
+            view = cls(data, lambda each: bank(each.outputs), [], bank.names, bank.observed, bank.plain)
+        else:
+            bank = LogStatistics(data.events, runs[runs.succeeded].events)
+            view = cls(data, lambda each: bank(each.events), [], bank.names, bank.observed, bank.plain)
+        known = view.observed.isfinite().any(0).nonzero()[:, 0].tolist()
+        view = view._replace(places=list(range(len(view.names))))
+        return view.only(sorted(known, key=lambda place: not view.plain[place]))
 
     @property
     def statistics(self) -> Dataset:
         """The data's. They count as the channels of one step, so that nothing takes them for a series."""
-        data = self.data
-        values = self.bank.observed[:, self.places]
-        return Dataset(values, self.names, data.context, data.context_names, len(self.places), data.notes)
+        values = self._filled(self.observed)
+        unlike = {"noise": None, "grid": None, "events": None, "stand_ins": None}
+        return self.data._replace(values=values, names=self.names, channels=len(self.names), **unlike)
 
     def __call__(self, runs: Runs) -> Runs:
-        return Runs(runs.theta, self.bank(runs.outputs)[:, self.places], runs.context)
+        outputs = self._filled(self.bank(runs)[:, self.places])
+        return Runs(runs.theta, outputs.masked_fill(~runs.succeeded[:, None], torch.nan), runs.context)
 
-    def only(self, places: Sequence[int]) -> "View":
-        return self._replace(places=[self.places[place] for place in places])
+    def only(self, chosen: list[int]) -> Self:
+        return self._replace(
+            places=[self.places[each] for each in chosen],
+            names=[self.names[each] for each in chosen],
+            observed=self.observed[:, chosen],
+            plain=[self.plain[each] for each in chosen],
+        )
 
     def compare(self, prior: Prior, described: Runs, ends: Sequence[int] = ()) -> Choice:
         """Judge the statistics by ``described`` runs, whose rounds began anew at the ``ends``."""
-        observed = self.bank.observed[:, self.places]
         batches = [each[each.succeeded] for each in _batches(described, ends)]
-        if len(observed) > 1:
+        if len(self.observed) > 1:
             batches = [simulated_averages(prior, self.data, each) for each in batches]
         theta = torch.cat([each.theta[:, prior.support.varying] for each in batches])
-        levels = sum(place < self.bank.levels for place in self.places)
-        return choose(theta, torch.cat([each.outputs for each in batches]), observed.mean(0), levels)
+        simulated = torch.cat([each.outputs for each in batches])
+        return choose(theta, simulated, self.observed.nanmean(0), self.plain)
+
+    def _filled(self, statistics: Tensor) -> Tensor:
+        """One that is not defined counts as the data's mean, so that it speaks neither for nor against."""
+        return statistics.where(statistics.isfinite(), self.observed.nanmean(0))
 
 
 def _batches(runs: Runs, ends: Sequence[int]) -> list[Runs]:
