@@ -13,7 +13,7 @@ from mtsinfer.diagnostics.dependence import channel_names
 from mtsinfer.neural.robust.layout import shape_of
 
 # Where two statistics conflict, the one of lower rank is kept.
-_LEVEL, _SPREAD, _DEPENDENCE, _DETAIL = range(4)
+_LEVEL, _SHARE, _TREND, _SPREAD, _DEPENDENCE, _DETAIL = range(6)
 # A value is an atom where the data have it this often, and in this share.
 _LEAST_REPEATS = 3
 _ATOM_SHARE = 0.1
@@ -138,6 +138,7 @@ def _of_courses(channels: list[tuple[_Channel, Tensor]]) -> Iterator[_Statistic]
         name = channel.name
         flat = values.flatten(1)
         yield from _of_distribution(channel, flat, flat.nanmean(1, True))
+        yield _TREND, f"the trend of {name}", _trend(values)
         tamed = channel.tamed(values).float()
         yield from _of_course(name, tamed)
         standard = _standardized(tamed)
@@ -158,7 +159,7 @@ def _of_distribution(channel: _Channel, values: Tensor, centre: Tensor) -> Itera
         return
     if channel.atom is not None:
         place = "that is empty" if channel.atom == channel.stand_in else f"at {channel.atom:g}"
-        yield _SPREAD, f"the share of {name} {place}", _mean(gaps + (values == channel.atom))
+        yield _SHARE, f"the share of {name} {place}", _mean(gaps + (values == channel.atom))
     yield _SPREAD, f"the spread of {name}", _mean((values - centre).square())
     for cut in channel.cuts:
         yield _DETAIL, f"the share of {name} above {cut:.4g}", _mean(gaps + (values > cut))
@@ -187,6 +188,13 @@ def _of_course(name: str, values: Tensor) -> Iterator[_Statistic]:
     ends = torch.linspace(0, values.shape[1], min(_PARTS, values.shape[1]) + 1).round().long().tolist()
     for start, end in itertools.pairwise(ends):
         yield _DETAIL, f"the level of {name} in {unit} {start + 1} to {end}", _mean(values[:, start:end])
+
+
+def _trend(values: Tensor) -> Tensor:
+    """The covariance with the place along the first axis."""
+    rows = values.reshape(*values.shape[:2], -1)
+    places = torch.linspace(-1, 1, rows.shape[1]).to(rows)[:, None]
+    return _mean((rows - _mean(rows)[:, None, None]) * places)
 
 
 def _lagged(first: Tensor, second: Tensor, lag: int) -> Tensor:

@@ -3,36 +3,30 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mtsinfer.diagnostics.misspecification import LEVEL
-from mtsinfer.diagnostics.verdicts import Diagnostics
 from mtsinfer.neural.checks.verdicts import check_data
 from mtsinfer.neural.conclusion import Comparison, conclude
 from mtsinfer.neural.outcomes import record_outcomes
 from mtsinfer.neural.plan import Stage
-from mtsinfer.neural.robust.account import check_set_aside, check_statistics, notes_on
+from mtsinfer.neural.robust.account import check_statistics, record_set_aside
 from mtsinfer.neural.robust.moments import MomentRound
-from mtsinfer.neural.robust.sifting import Sifted, sift
+from mtsinfer.neural.robust.reviewing import ReviewedRounds
+from mtsinfer.neural.robust.sifting import sift
 from mtsinfer.neural.robust.view import View
 from mtsinfer.neural.round import Round
-from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.neural.state import Runs
 from mtsinfer.results.posterior import Posterior
 from mtsinfer.seeding import seeded
 
-# In so many first rounds a value that stands out is left out on suspicion, so that it drags no posterior.
-_SUSPICIOUS_ROUNDS = 2
 # After so many rounds the runs lie close enough together to tell what an average of many should be.
 _WIDE_ROUNDS = 3
 # Statistics are not compared with fewer runs than this.
 _LEAST_RUNS = 40
-# The data are held against the newest runs: those of the last round, and at least this share of all.
-_NEWEST_SHARE = 1 / 3
-_MOST_NEWEST = 3000
 # A posterior that starts anew in the last round narrows over so many rounds without new runs.
 _NARROWING_ROUNDS = 2
 _PREDICTIVE_DRAWS = 1000
@@ -46,19 +40,18 @@ class _Reduction(NamedTuple):
     unmatched: list[str]
 
 
-class RobustRounds(SimulatingRounds):
+class RobustRounds(ReviewedRounds):
     """Gross values become gaps. If the rest still does not fit, statistics stand in for it from then on.
 
     Where nothing is ever set aside, the rounds are exactly the ordinary ones.
     """
 
-    _sifted: Sifted
     _reduction: _Reduction | None = None
 
     def run_round(self, stage: Stage) -> Round:
         last = stage.checks is not None
-        with self._seeded("review"):
-            self._review(last)
+        with self.seeded("review"):
+            self._review(self.suspicious(stage))
         with self._viewing():
             if last and self._reduction and self.state.posterior is None:
                 for _ in range(_NARROWING_ROUNDS):
@@ -83,19 +76,11 @@ class RobustRounds(SimulatingRounds):
         behind = reduction and self._compared(last, reduction.view)
         with self._viewing(), seeded(self.job.seed, "checks"), torch.inference_mode(False):
             posterior = conclude(last, self.described(), behind)
-        last.data = self._sifted.data
+        last.data = self.sifted.data
         record = record_outcomes(posterior, self.job, last).record
-        unmatched = reduction.unmatched if reduction else []
-        check = check_set_aside(self._sifted.names, unmatched, reduction and reduction.view.names)
-        record.diagnostics = Diagnostics([check, *record.diagnostics.values()])
-        record.notes = (*record.notes, *notes_on(self._sifted.names, unmatched))
+        features = (reduction.unmatched, reduction.view.names) if reduction else ()
+        record_set_aside(record, self.sifted.names, *features)
         return posterior
-
-    def described(self) -> dict[str, Any]:
-        return super().described() | {"robust": True}
-
-    def _identity(self) -> dict[str, Any]:
-        return super()._identity() | {"option robust": True}
 
     def _resume(self) -> None:
         super()._resume()
@@ -110,30 +95,29 @@ class RobustRounds(SimulatingRounds):
         last = super()._simulate_checks(count, last)
         if self.state.statistics is not None:
             return last
-        with self._seeded("misfit"), torch.no_grad():
+        with self.seeded("misfit"), torch.no_grad():
             if check_data(last, last.predictive(last.posterior.sample(_PREDICTIVE_DRAWS))).ok:
                 return last
         self.state.statistics = []
         self.state.forget_round()
         return self.train(Stage(0, 0))
 
-    def _review(self, last: bool) -> None:
+    def _review(self, suspicious: bool) -> None:
         """Decide on the gross values, and on the statistics if they are called for."""
         state = self.state
-        runs = self._measured(state.runs)
-        rows = self._newest()
-        suspicious = not last and len(state.trained_on) < _SUSPICIOUS_ROUNDS
+        runs = self.measured(state.runs)
+        rows = self.newest()
         self._reduction = None
         if state.statistics is None:
-            self._sifted = sift(self.data, runs[rows], suspicious)
+            self.sifted = sift(self.data, runs[rows], suspicious)
             if not self._misfits(runs, rows):
                 return
-        self._sifted = sift(self.data, runs[rows], suspicious, too_simple=True)
+        self.sifted = sift(self.data, runs[rows], suspicious, too_simple=True)
         self._reduction = self._reduced(runs)
         self._go_over(self._reduction.view.names if self._reduction else [])
 
     def _misfits(self, runs: Runs, newest: Tensor) -> bool:
-        data = self._sifted.data
+        data = self.sifted.data
         several = len(data.values) > 1
         if len(newest) < _LEAST_RUNS or (several and len(self.state.trained_on) < _WIDE_ROUNDS):
             return False
@@ -150,7 +134,7 @@ class RobustRounds(SimulatingRounds):
         """None where the runs are too few, or match nothing at all. The fit then fails its check."""
         if runs.succeeded.sum() < _LEAST_RUNS:
             return None
-        view = View.of(self._sifted.data, runs)
+        view = View.of(self.sifted.data, runs)
         described = view(runs)
         choice = view.compare(self.prior, described, self.state.trained_on)
         if not choice.kept:
@@ -164,7 +148,7 @@ class RobustRounds(SimulatingRounds):
         if statistics and not state.statistics:
             state.posterior = None
             state.tempered = None
-        if statistics != (state.statistics or []) and len(self._sifted.data.values) == 1:
+        if statistics != (state.statistics or []) and len(self.sifted.data.values) == 1:
             state.weights = {}
             state.resting = None
         state.statistics = statistics
@@ -174,12 +158,12 @@ class RobustRounds(SimulatingRounds):
         """Inside the block, the data and the runs are those that the candidates get."""
         data = self.data
         runs = self.state.runs
-        self.data = self._sifted.data
+        self.data = self.sifted.data
         if self._reduction and len(self.data.values) == 1:
             self.data = self._reduction.view.statistics
             outputs = self._reduction.runs.outputs
             if len(runs) > len(outputs):
-                with self._seeded("newest"):
+                with self.seeded("newest"):
                     outputs = torch.cat([outputs, self._describe(runs[len(outputs) :]).outputs])
             self.state.runs = Runs(runs.theta, outputs, runs.context)
         try:
@@ -189,10 +173,10 @@ class RobustRounds(SimulatingRounds):
             self.state.runs = runs
 
     def _compared(self, last: Round, view: View) -> Comparison:
-        with self._seeded("predictive"), torch.no_grad():
+        with self.seeded("predictive"), torch.no_grad():
             predictive = last.predictive(last.posterior.sample(_PREDICTIVE_DRAWS))
             if not last.data.noise:
-                predictive = self._measured(predictive)
+                predictive = self.measured(predictive)
             if len(predictive) < _LEAST_RUNS:
                 return Comparison(view.data, predictive, check_statistics(None, []))
             choice = view.compare(self.prior, view(predictive))
@@ -200,24 +184,6 @@ class RobustRounds(SimulatingRounds):
             view.data, predictive, check_statistics(choice.chance, view.only(choice.unmatched).names)
         )
 
-    def _newest(self) -> Tensor:
-        """The places of the newest runs that succeeded."""
-        runs = self.state.runs
-        before = [count for count in self.state.trained_on if count < len(runs)]
-        start = min(before[-1] if before else 0, round((1 - _NEWEST_SHARE) * len(runs)))
-        return start + runs.succeeded[start:].nonzero()[-_MOST_NEWEST:, 0]
-
     def _describe(self, runs: Runs) -> Runs:
         assert self._reduction is not None
-        return self._reduction.view(self._measured(runs))
-
-    def _measured(self, runs: Runs) -> Runs:
-        if self.noise is None:
-            return runs
-        return dataclasses.replace(runs, outputs=self.noise.measured(runs.outputs, runs.theta))
-
-    @contextmanager
-    def _seeded(self, key: str) -> Iterator[None]:
-        """Its own random streams leave those of the ordinary rounds as they are."""
-        with seeded(self.job.seed, "robust", key, len(self.state.trained_on)), torch.inference_mode(False):
-            yield
+        return self._reduction.view(self.measured(runs))

@@ -1,5 +1,6 @@
 """Takes the gross values out of the data, and names them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,39 +20,50 @@ _MISFIT_MARGIN = 2.0
 
 
 class Sifted(NamedTuple):
-    """The ``data`` that remain, and the ``names`` of the values that were set aside."""
+    """The ``data`` that remain, the ``names`` of the values set aside, and which observations are left."""
 
     data: Dataset
     names: list[str]
+    rows: Tensor
 
 
-def sift(data: Dataset, runs: Runs, suspicious: bool, too_simple: bool = False) -> Sifted:
-    """A gross value becomes a gap. A model that is ``too_simple`` throughout is a poor judge of those."""
+def sift(
+    data: Dataset, runs: Runs, suspicious: bool, too_simple: bool = False, labels: Sequence[str] = ()
+) -> Sifted:
+    """A gross value becomes a gap.
+
+    Args:
+        too_simple: whether the model is known not to fit the data as a whole, and so is a poor judge.
+        labels: what to call each observation, if not by its number.
+    """
     margin = _MISFIT_MARGIN if too_simple else 1.0
     if data.events is not None:
-        return _sift_logs(data, runs, suspicious, margin)
+        return _sift_logs(data, runs, suspicious, margin, labels)
     shape = shape_of(data)
-    if too_simple and len(shape) > 1:
-        # Such a model may have the timing wrong too, so a value is held against those of all places.
-        places = Dataset(data.values.reshape(-1, shape[-1]), [], channels=shape[-1])
-        pooled = _as_runs(runs.outputs.reshape(-1, shape[-1]))
-        aside = gross_values(places, pooled, suspicious, too_simple, margin).view_as(data.values)
-    else:
-        aside = gross_values(data, runs, suspicious, too_simple, margin)
+    if not too_simple or len(shape) == 1:
+        return without(data, gross_values(data, runs, suspicious, too_simple, margin), labels)
+    # Such a model may have the timing wrong too, so a value is held against those of all places.
+    places = Dataset(data.values.reshape(-1, shape[-1]), [], channels=shape[-1])
+    pooled = _as_runs(runs.outputs.reshape(-1, shape[-1]))
+    return without(data, gross_values(places, pooled, suspicious, True, margin).view_as(data.values), labels)
+
+
+def without(data: Dataset, aside: Tensor, labels: Sequence[str] = ()) -> Sifted:
+    """The data with gaps for the marked values. An empty cell that is an outcome stays."""
     if data.stand_ins is not None:
-        aside &= data.values != data.stand_ins
+        aside = aside & (data.values != data.stand_ins)
     names = [
-        f"{data.names[column]} = {data.values[row, column]:.6g}" + _among(row, data, "observation")
+        f"{data.names[column]} = {data.values[row, column]:.6g}{_among(row, data, labels)}"
         for row, column in aside.nonzero().tolist()
     ]
     values = data.values.masked_fill(aside, torch.nan)
     # An observation with nothing left would only give the likelihood another pattern of gaps to learn.
     rows = values.isfinite().any(1) | ~aside.any(1)
     context = None if data.context is None else data.context[rows]
-    return Sifted(data._replace(values=values[rows], context=context), names)
+    return Sifted(data._replace(values=values[rows], context=context), names, rows)
 
 
-def _sift_logs(data: Dataset, runs: Runs, suspicious: bool, margin: float) -> Sifted:
+def _sift_logs(data: Dataset, runs: Runs, suspicious: bool, margin: float, labels: Sequence[str]) -> Sifted:
     """A log can have no gaps, so the whole event goes."""
     assert runs.events is not None
     logs: Events = data.events.compact()
@@ -59,14 +71,15 @@ def _sift_logs(data: Dataset, runs: Runs, suspicious: bool, margin: float) -> Si
     aside = gross_values(Dataset(logs.values, [], channels=logs.width), simulated, suspicious, margin=margin)
     owners = torch.arange(len(logs)).repeat_interleave(logs.counts)
     names = [
-        f"event {row + 1 - logs.starts[owners[row]]}{_among(int(owners[row]), data, 'log')}, with "
-        f"{logs.labels[column]} = {logs.values[row, column]:.6g}"
+        f"{logs.labels[column]} = {logs.values[row, column]:.6g} with all of event "
+        f"{row + 1 - logs.starts[owners[row]]}{_among(int(owners[row]), data, labels)}"
         for row, column in aside.nonzero().tolist()
     ]
     kept = ~aside.any(1)
     counts = owners[kept].bincount(minlength=len(logs))
-    remaining = Events(logs.values[kept], counts.cumsum(0) - counts, counts, logs.names)
-    return Sifted(data._replace(values=counts[:, None].double(), events=remaining), names)
+    events = Events(logs.values[kept], counts.cumsum(0) - counts, counts, logs.names)
+    remaining = data._replace(values=counts[:, None].double(), events=events)
+    return Sifted(remaining, names, torch.ones(len(logs), dtype=torch.bool))
 
 
 def _as_runs(rows: Tensor) -> Runs:
@@ -74,5 +87,7 @@ def _as_runs(rows: Tensor) -> Runs:
     return Runs(rows[:, :0], rows)
 
 
-def _among(row: int, data: Dataset, noun: str) -> str:
-    return f" in {noun} {row + 1}" if len(data.values) > 1 else ""
+def _among(row: int, data: Dataset, labels: Sequence[str]) -> str:
+    if labels:
+        return f" in {labels[row]}"
+    return f" in observation {row + 1}" if len(data.values) > 1 else ""

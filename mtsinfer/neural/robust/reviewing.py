@@ -1,0 +1,57 @@
+"""What all robust fits share: before each round, they hold the data against the newest runs."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtsinfer.neural.plan import Stage
+from mtsinfer.neural.robust.sifting import Sifted
+from mtsinfer.neural.simulating import SimulatingRounds
+from mtsinfer.neural.state import Runs
+from mtsinfer.seeding import seeded
+
+# In so many first rounds a value that stands out is left out on suspicion, so that it drags no posterior.
+_SUSPICIOUS_ROUNDS = 2
+# The newest runs are those of the last round, and at least this share of all.
+_NEWEST_SHARE = 1 / 3
+_MOST_NEWEST = 3000
+
+
+class ReviewedRounds(SimulatingRounds):
+    """Attributes:
+    sifted: the data without the values that the present round takes for gross.
+    """
+
+    sifted: Sifted
+
+    def described(self) -> dict[str, Any]:
+        return super().described() | {"robust": True}
+
+    def suspicious(self, stage: Stage) -> bool:
+        return stage.checks is None and len(self.state.trained_on) < _SUSPICIOUS_ROUNDS
+
+    def newest(self) -> Tensor:
+        """The places of the newest runs that succeeded."""
+        runs = self.state.runs
+        before = [count for count in self.state.trained_on if count < len(runs)]
+        start = min(before[-1] if before else 0, round((1 - _NEWEST_SHARE) * len(runs)))
+        return start + runs.succeeded[start:].nonzero()[-_MOST_NEWEST:, 0]
+
+    def measured(self, runs: Runs) -> Runs:
+        """The runs as they would have been observed."""
+        if self.noise is None:
+            return runs
+        return dataclasses.replace(runs, outputs=self.noise.measured(runs.outputs, runs.theta))
+
+    @contextmanager
+    def seeded(self, key: str) -> Iterator[None]:
+        """Random streams of its own leave those of the ordinary rounds as they are."""
+        with seeded(self.job.seed, "robust", key, len(self.state.trained_on)), torch.inference_mode(False):
+            yield
+
+    def _identity(self) -> dict[str, Any]:
+        return super()._identity() | {"option robust": True}
