@@ -117,9 +117,7 @@ def test_a_prior_under_which_half_the_runs_explode():
         return exact._autoregression(theta[:, 0], torch.randn(len(theta), 150))
 
     observed = growing(torch.tensor([[0.6]]))[0]
-    posterior = mtsinfer.fit_posterior(
-        growing, Uniform(-2, 2), observed, budget=3000, options={"rounds": 4, "effort": 0.3}
-    )
+    posterior = mtsinfer.fit_posterior(growing, Uniform(-2, 2), observed, budget=3000)
     assert posterior.record.failures
     assert_close(posterior, float(observed[:-1] @ observed[:-1]), float(observed[:-1] @ observed[1:]))
 
