@@ -9,6 +9,7 @@ from torch import Tensor
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
 from mtsinfer.neural.coding.outputs import OutputCoding, nearest
+from mtsinfer.neural.likelihoods.field.kriging import ENDS
 from mtsinfer.neural.likelihoods.field.law import CellLaw
 from mtsinfer.neural.likelihoods.field.neighbours import Neighbourhood
 from mtsinfer.neural.likelihoods.field.planes import FieldCoding, cell_coding, coded_cells, fixed_cells
@@ -57,7 +58,7 @@ class FieldLikelihood(Likelihood):
         field: FieldCoding = form.steps
         around = Neighbourhood(field.grid, field.wrapped)
         sites = [Site(field, around, seen) for seen in form.seen]
-        sizes = form.parameters.dim + form.context.dim, around.near + around.blocks, sites[0].flag_count
+        sizes = form.parameters.dim + form.context.dim, around.near + around.blocks + ENDS, sites[0].flag_count
         super().__init__(lambda _: CellLaw(field, form.coding.discrete, *sizes), form, 0, field.grid.cells)
         self._field = field
         self._sites = sites

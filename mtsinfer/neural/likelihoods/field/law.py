@@ -18,6 +18,8 @@ _WIDTH = 24
 _THETA_WIDTH = 24
 # Each weight that depends on θ adds its error to the posterior, so the surroundings give few curved terms.
 _CURVED = 8
+# They are made of this many nearest cells, and the regression's prediction.
+_NEAREST = 12
 _COMPONENTS = 3
 # θ moves a single cell little, and weights that react strongly to it would learn mostly noise.
 _GAIN = 0.3
@@ -54,10 +56,10 @@ class ChannelLaw(nn.Module):
         first = owners(field.categories).index(channel)
         self.planes = slice(first, first + plane_count(self.categories))
         self._field = field
-        self._sizes = field.covariances[:, 0, 0].sqrt().float()
+        self._sizes = field.covariances[:, 0, 0, 0].sqrt().float()
         own = plane_count(self.categories)
         outputs = own if self.categories else 2
-        self.first = nn.Linear(planes * (1 + inputs) + first, _WIDTH + _CURVED)
+        self.first = nn.Linear(planes * (1 + _NEAREST) + first, _WIDTH + _CURVED)
         self.where = nn.Linear(planes * PLACE_TERMS + flags, _WIDTH, bias=False)
         self.second = nn.Linear(_WIDTH, _WIDTH)
         self.third = nn.Linear(_WIDTH, _CURVED + 3 * _COMPONENTS)
@@ -66,7 +68,7 @@ class ChannelLaw(nn.Module):
         )
         self._shapes = [
             (own, inputs),
-            (outputs, _CURVED + planes + first + own),
+            (outputs, _CURVED + planes + first),
             (outputs, planes * PLACE_TERMS),
             (1, outputs + 3 * _COMPONENTS),
         ]
@@ -85,12 +87,12 @@ class ChannelLaw(nn.Module):
         predicted = around.neighbours[..., 0]
         relative = predicted / self._sizes.to(predicted)
         beside = self._beside(around, scores)
-        inputs = torch.cat([around.neighbours[..., 1:].flatten(2), relative, beside], -1)
+        inputs = torch.cat([around.neighbours[..., 1 : 1 + _NEAREST].flatten(2), relative, beside], -1)
         hidden, straight = self.first(inputs.clamp(-_LARGEST, _LARGEST)).split([_WIDTH, _CURVED], -1)
         hidden = functional.silu(hidden + self.where(torch.cat([around.place, around.flags], -1)))
         curved, shape = self.third(functional.silu(self.second(hidden))).split([_CURVED, 3 * _COMPONENTS], -1)
         own = relative[..., self.planes]
-        shared = torch.cat([curved + straight, relative, beside, own * around.lack[:, self.planes]], -1)
+        shared = torch.cat([curved + straight, relative, beside], -1)
         level = around.level[:, self.planes]
         if self.categories == 2:
             start = level.logit(_LEAST_CHANCE) + 2 * own
@@ -120,18 +122,20 @@ class ChannelLaw(nn.Module):
         """The place and the scale ``(n, m, c)`` of the scores, and the law of what they leave over."""
         plane = self.planes.start
         shift, log_scale = self._regression(weights, terms, around)
-        shift = (
-            shift + weights[0][:, :, 0] @ terms.own[:, :, 0].mT + weights[4] @ around.unexplained[:, plane].T
-        )
+        own = weights[0][:, :, 0]
+        shapes = around.shapes[:, plane]
+        # The neighbours count by how far they lie from their own expectation at this θ.
+        amplitudes = weights[4][..., : shapes.shape[1], None]
+        expected = (amplitudes * functional.pad(-own, (1, 0), value=1.0)[:, :, None]).flatten(2)
+        shift = shift + own @ terms.own[:, :, 0].mT + expected @ shapes.flatten(1).T
         spread = around.spread[:, plane]
-        place = terms.start.mT + spread * shift
-        scale = spread * log_scale.clamp(-8, 8).exp()
-        if normal:
-            zero = place.new_zeros(1, 1, 1, 1)
-            one = zero + 1
-            return place, scale, Components(zero, zero, one, one)
-        shape = terms.shape.permute(2, 0, 1)[:, :, None] + weights[3][:, :, 0, 2:].permute(2, 0, 1)[..., None]
-        return place, scale, Components.of(*shape.contiguous().chunk(3))
+        shape = terms.shape.permute(2, 0, 1).contiguous()[:, :, None]
+        components = Components.of(*(shape + weights[3][:, :, 0, 2:].permute(2, 0, 1)[..., None]).chunk(3))
+        return (
+            terms.start.mT + spread * shift,
+            spread * log_scale.clamp(-8, 8).exp(),
+            components.as_normal() if normal else components,
+        )
 
     def _regression(self, weights: list[Tensor], terms: Terms, around: Surroundings) -> Tensor:
         """``(outputs, n, m, c)``, without the channel's own neighbours."""
@@ -155,7 +159,7 @@ class CellLaw(nn.Module):
     """The channels of a cell come one after the other. It stands where another likelihood has its flow.
 
     Attributes:
-        normal: whether each mixture is replaced by the standard normal distribution.
+        normal: whether each mixture is replaced by the Gaussian of its mean and variance.
     """
 
     def __init__(self, field: FieldCoding, discrete: Tensor, dim: int, inputs: int, flags: int) -> None:
@@ -218,4 +222,4 @@ class CellLaw(nn.Module):
             ends = law.logits(*known).softmax(0).cumsum(0)[:-1]
             return (ends < torch.special.ndtr(noise)).sum(0)[:, 0].to(scores)
         place, scale, components = law.mixture(*known, self.normal)
-        return (place + scale * (noise if self.normal else components.quantile(noise)))[:, 0]
+        return (place + scale * components.quantile(noise))[:, 0]

@@ -27,7 +27,6 @@ class Neighbourhood:
     Attributes:
         near: how many single cells come first among the inputs, the nearest leading.
         blocks: how many blocks follow them.
-        whole: marks the cells that have all their single neighbours, earlier or not.
     """
 
     def __init__(self, grid: Grid, wrapped: list[bool]) -> None:
@@ -38,7 +37,6 @@ class Neighbourhood:
         self.near = len(offsets)
         self.blocks = len(boxes)
         places = self._places(torch.cat([offsets, -offsets]) if any(wrapped) else offsets, wrapped)
-        self.whole = (places < grid.cells).all(1)
         self._places_around = places
         self._places_before = places.where(places < torch.arange(grid.cells)[:, None], grid.cells)
         self._corners = self._corners_of(boxes)
@@ -119,7 +117,7 @@ def _boxes(radius: int, side: int) -> Tensor:
     """Each block's first row, the row after it, its first column and the column after it, from its cell."""
     boxes = []
     inner = radius
-    while inner < side / 2 and len(boxes) < _MOST_RINGS * BLOCKS_IN_RING:
+    while inner < max(side / 3, radius + 1) and len(boxes) < _MOST_RINGS * BLOCKS_IN_RING:
         outer = int(_GROWTH * inner)
         boxes += [
             (-inner, 1, -outer, -inner),

@@ -10,7 +10,7 @@ from torch import Tensor
 from mtsinfer.data.dataset import Dataset, Grid
 from mtsinfer.neural.coding.cells import Cells
 from mtsinfer.neural.coding.outputs import OutputCoding
-from mtsinfer.neural.likelihoods.field.kriging import covariance
+from mtsinfer.neural.likelihoods.field.kriging import covariances
 from mtsinfer.neural.likelihoods.field.maps import Maps
 from mtsinfer.neural.likelihoods.field.neighbours import Neighbourhood, wrapped_sides
 from mtsinfer.neural.state import Runs
@@ -36,7 +36,7 @@ class FieldCoding:
         wrapped: whether the rows wrap around, and the columns.
         fixed: ``(cells, kept channels)``: the value of a cell that never varied, and NaN elsewhere.
         means: for each plane, and ``spreads`` likewise of how far its cells lie from their mean.
-        covariances: for each plane, of a cell and its inputs.
+        covariances: for each plane, of a cell and its inputs, in all runs and at the ends of θ.
     """
 
     grid: Grid
@@ -62,11 +62,11 @@ class FieldCoding:
                 misses.append(missed)
         wrapped = wrapped_sides(torch.stack(misses, -1).view(*shape, -1))
         around = Neighbourhood(grid, wrapped)
-        covariances = [
-            covariance(around, missed.T, fixed[:, channel].isnan())
+        found = [
+            covariances(around, missed.T, fixed[:, channel].isnan(), conditions)
             for missed, channel in zip(misses, owners(categories), strict=True)
         ]
-        return cls(grid, categories, wrapped, fixed, means, spreads, torch.stack(covariances))
+        return cls(grid, categories, wrapped, fixed, means, spreads, torch.stack(found))
 
 
 def plane_count(categories: int) -> int:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mtsinfer.neural.likelihoods.field.kriging import Kriging
+from mtsinfer.neural.likelihoods.field.kriging import ENDS, Kriging
 from mtsinfer.neural.likelihoods.field.neighbours import BLOCKS_IN_RING, Neighbourhood
 from mtsinfer.neural.likelihoods.field.planes import (
     MEAN_SHAPES,
@@ -17,10 +17,11 @@ from mtsinfer.neural.likelihoods.field.planes import (
     planes_of,
 )
 
+_PIECE = 1024
 # The law is told which of this many nearest cells are missing.
 _FLAGGED = 4
 # For each plane: its mean's shapes as they are and as the regression misses them, its spread's, and its lack.
-PLACE_TERMS = 2 * MEAN_SHAPES + SPREAD_SHAPES + 1
+PLACE_TERMS = 2 * MEAN_SHAPES + SPREAD_SHAPES + 1 + ENDS
 
 
 class Surroundings(NamedTuple):
@@ -29,8 +30,9 @@ class Surroundings(NamedTuple):
     Attributes:
         neighbours: ``(n, c, p, 1 + f)``: what :class:`Kriging` makes of each plane, less its level.
         level: ``(c, p)``, the mean at the centre of the runs.
-        spread: ``(c, p)``, of what the regression leaves over, and ``lack`` as in :class:`Kriging`.
-        unexplained: ``(c, p, shapes)``: of each shape of the mean, what the regression misses, in spreads.
+        spread: ``(c, p)``, of what the regression leaves over.
+        shapes: ``(c, p, shapes, 1 + f)``: the same of each shape of the mean, with what the regression
+            misses of it, in spreads, in place of its prediction.
         place: ``(c, p · PLACE_TERMS)``: the terms whose weights depend on θ.
         flags: ``(c, g)``: which inputs are missing.
         seen: ``(c, kept channels)``, 1 where a value counts.
@@ -39,8 +41,7 @@ class Surroundings(NamedTuple):
     neighbours: Tensor
     level: Tensor
     spread: Tensor
-    lack: Tensor
-    unexplained: Tensor
+    shapes: Tensor
     place: Tensor
     flags: Tensor
     seen: Tensor
@@ -63,15 +64,14 @@ class Site:
         level = torch.stack([maps.level for maps in field.means], 1)
         spread = torch.stack([kriging.spread for kriging in self._krigings], 1)
         lack = torch.stack([kriging.lack for kriging in self._krigings], 1)
-        unexplained = torch.stack([self._unexplained(plane) for plane in range(len(field.means))], 1)
-        shapes = [
+        shapes = torch.stack([self._kriged_shapes(plane) for plane in range(len(field.means))], 1)
+        maps = [
             torch.cat([means.level[None], means.shapes[1:], spreads.level[None], spreads.shapes[1:]]).T
             for means, spreads in zip(field.means, field.spreads, strict=True)
         ]
-        place = torch.cat(
-            [_standardized(torch.cat([unexplained, torch.stack(shapes, 1)], 2)), lack[..., None]], 2
-        )
-        self._constant = level, spread, lack, unexplained, place.flatten(1), self._flags(seen), seen.float()
+        place = torch.cat([_standardized(torch.cat([shapes[..., 0], torch.stack(maps, 1)], 2)), lack], 2)
+        shapes = shapes[:, :, : max(int(means.shapes.any(1).sum()) for means in field.means)].contiguous()
+        self._constant = level, spread, shapes, place.flatten(1), self._flags(seen), seen.float()
 
     def __deepcopy__(self, memo: Any) -> Self:
         """It never changes, and may be large, so all copies of a network share it."""
@@ -98,14 +98,15 @@ class Site:
     def surroundings(self, tables: list[Tensor], cells: Tensor) -> Surroundings:
         kriged = [kriging(table, cells) for kriging, table in zip(self._krigings, tables, strict=True)]
         neighbours = torch.stack([each.permute(2, 0, 1) for each in kriged], 2)
-        return Surroundings(neighbours, *(part[cells] for part in self._constant))
+        return Surroundings(neighbours, *(part.index_select(0, cells) for part in self._constant))
 
-    def _unexplained(self, plane: int) -> Tensor:
+    def _kriged_shapes(self, plane: int) -> Tensor:
         kriging = self._krigings[plane]
         shapes = self._field.means[plane].shapes.T
         table = self._around.table((shapes * self._seen[:, plane, None]).contiguous())
-        predicted = [kriging(table, cells)[:, 0] for cells in torch.arange(len(shapes)).split(1024)]
-        return (shapes - torch.cat(predicted)) / kriging.spread[:, None]
+        kriged = torch.cat([kriging(table, cells) for cells in torch.arange(len(shapes)).split(_PIECE)]).mT
+        kriged[..., 0] = (shapes - kriged[..., 0]) / kriging.spread[:, None]
+        return kriged
 
     def _flags(self, seen: Tensor) -> Tensor:
         around = self._around
