@@ -72,6 +72,10 @@ class Contest:
         regular, called_back = lineup.kinds()
         for kind in regular:
             yield from self._start(kind, lineup.network(kind), current.work)
+        field = current.trainees.get("field")
+        deciding = self._thorough or current.state.resting is None
+        if field and deciding and "series" not in regular and lineup.calls_for_series(field.network):
+            yield from self._start("series", lineup.network("series"), current.work)
         if self._thorough:
             trial_work = min(current.work, _TRIAL_WORK * current.settings.effort)
             for kind in called_back:

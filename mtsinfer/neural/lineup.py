@@ -13,6 +13,7 @@ from mtsinfer.neural.likelihoods.columns import ColumnLikelihood
 from mtsinfer.neural.likelihoods.emulator import EmulatedLikelihood
 from mtsinfer.neural.likelihoods.events import EventLikelihood
 from mtsinfer.neural.likelihoods.field.candidate import FieldLikelihood
+from mtsinfer.neural.likelihoods.field.rows import columns_differ
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.likelihoods.series import SeriesLikelihood
@@ -37,10 +38,9 @@ _MOST_COLUMNS = 500
 # With more outputs than this, such a network is too slow to be called back once it has rested, and the
 # statistics read a series by its steps.
 _FEW_COLUMNS = 64
-# A field's rows are tried as the steps of a series where they hold up to this many values.
-_WIDEST_ROW = 64
-# That series is given time to catch up only where it has this many steps for each channel, or few channels.
-_SLENDER = 2
+# A run that may be a field is always tried as a series too where it has this many steps for each channel, or
+# so few channels. A series of more channels is dear, and is tried only where the field's law leaves a reason.
+_SLENDER = 4
 _FEW_CHANNELS = 8
 # The statistics' error in A(θ) grows with the number of observations, which single held-out runs do not show.
 _MOST_SUMMED = 4
@@ -90,17 +90,15 @@ class Lineup:
             return [current.settings.likelihood], []
         width = data.values.shape[1]
         mapped = data.grid is not None
-        stepped = data.steps >= _FEWEST_STEPS and not current.idle.any()
-        stepped = stepped and not (mapped and data.channels > _WIDEST_ROW)
         possible = {
-            "columns": width <= _MOST_COLUMNS or not (stepped or mapped),
-            "series": stepped,
+            "columns": width <= _MOST_COLUMNS or not (self._stepped or mapped),
+            "series": self._stepped,
             "field": mapped,
         }
         kinds = [kind for kind in possible if possible[kind]]
         resting = current.state.resting
         if resting is None:
-            resting = ["series"] if data.steps < LEAST_STEPS and self._slender else []
+            resting = ["series"] if data.steps < LEAST_STEPS or not self._slender else []
         regular = [kind for kind in kinds if kind not in resting] or kinds
         affordable = {"columns": width <= _FEW_COLUMNS, "series": self._slender, "field": True}
         return regular, [kind for kind in kinds if affordable[kind] and kind not in regular]
@@ -109,6 +107,16 @@ class Lineup:
         """The early rounds go on with the ``best`` network, and with a series', which starts slowly."""
         going_on = [best, "series"] if self._data.steps >= LEAST_STEPS and self._slender else [best]
         return [kind for kind in NETWORKS if kind not in going_on]
+
+    def calls_for_series(self, field: FieldLikelihood) -> bool:
+        """Whether a trained ``field`` shows that its rows may be better read as the steps of a series."""
+        if self._slender or not self._stepped or self._round.settings.likelihood != "auto":
+            return False
+        return columns_differ(field, self._runs, self._near)
+
+    @property
+    def _stepped(self) -> bool:
+        return self._data.steps >= _FEWEST_STEPS and not self._round.idle.any()
 
     @property
     def _slender(self) -> bool:

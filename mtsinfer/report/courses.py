@@ -27,15 +27,14 @@ def series_plots(record: FitRecord, width: float) -> Iterator[tuple[Figure, str]
         data, runs = observed[:_MOST_OBSERVED, :, channel], simulated[..., channel]
         figure, axes = panel(f"{name} over time", width, 2.4)
         stride = -(-runs.shape[1] // _STRETCHES)
-        draw_bands(
-            axes, np.arange(1, runs.shape[1] + 1)[::stride], np.quantile(runs[:, ::stride], QUANTILES, axis=0)
-        )
+        draw_bands(axes, np.arange(1, runs.shape[1] + 1)[::stride], bands_of(runs[:, ::stride]))
         for path in data:
             _line(axes, path, OBSERVED)
         axes.set_xlabel("step", fontsize=8, labelpad=2)
         yield figure, "The observed series over the simulated bands."
         figure, axes = panel(f"{name}: observed, and simulated three times", width, 3.0)
         paths = [data[0], *np.where(np.isnan(data[0]), np.nan, runs[:_PATHS])]
+        paths = [path if np.isfinite(path).any() else np.zeros(1) for path in paths]
         height = 1.05 * max(np.nanmax(path) - np.nanmin(path) for path in paths) or 1.0
         for row, path in enumerate(paths):
             _line(axes, path - np.nanmin(path) - row * height, DARK if row else OBSERVED)
@@ -57,6 +56,10 @@ def condition_plots(record: FitRecord) -> Iterator[tuple[Figure, str]]:
             record.predictive[:, output].numpy(),
             record.observed[:, output].numpy(),
         )
+        at = at[np.isfinite(runs)]
+        runs = runs[np.isfinite(runs)]
+        if not len(runs):
+            continue
         edges = np.unique(np.quantile(at, np.linspace(0, 1, _BINS + 1)[1:-1], method="lower"))
         groups, own = np.searchsorted(edges, at), np.searchsorted(edges, context[:, condition])
         places = np.array([at[groups == group].mean() for group in np.unique(groups)])
@@ -83,6 +86,12 @@ def condition_plots(record: FitRecord) -> Iterator[tuple[Figure, str]]:
             figure,
             "Outputs against their conditions; an output with only two values is drawn by its means.",
         )
+
+
+def bands_of(runs: np.ndarray) -> np.ndarray:
+    """Each column's quantiles, among the cells that have a value."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanquantile(runs, QUANTILES, axis=0)
 
 
 def draw_bands(axes: Axes, places: np.ndarray, bands: np.ndarray) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mtsinfer import __version__
 from mtsinfer.report.draws import fixed_draws, is_estimate
+from mtsinfer.report.groups import groups_section
 from mtsinfer.report.wording import (
     candidate_rows,
     counted,
@@ -59,6 +60,7 @@ def write_report(result: Any, path: PathLike) -> None:
         readings=list(dict.fromkeys(each.description for each in predictive)),
         simulated=int(record.predictive.isfinite().all(-1).sum()),
         timescales={timescale: _traces(record, timescale) for timescale in ("fast", "slow")},
+        groups=groups_section(result),
         failures=failed_runs(record),
         evidence=evidence(result),
         notes=reading(record),

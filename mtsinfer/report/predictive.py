@@ -21,7 +21,7 @@ from mtsinfer.report.canvas import (
     span,
     styled,
 )
-from mtsinfer.report.courses import QUANTILES, condition_plots, draw_bands, series_plots
+from mtsinfer.report.courses import QUANTILES, bands_of, condition_plots, draw_bands, series_plots
 from mtsinfer.results.record import FitRecord
 
 _MOST_PANELS = 6
@@ -50,8 +50,8 @@ def predictive_plots(record: FitRecord, width: float = WIDE) -> list[tuple[Figur
 def _column_plots(record: FitRecord, width: float) -> list[tuple[Figure, str]]:
     observed, names = record.observed.numpy(), record.output_names
     simulated = record.predictive.numpy().reshape(-1, len(names))
-    simulated = simulated[np.isfinite(simulated).all(1)]
-    bands = np.quantile(simulated, QUANTILES, axis=0) if len(simulated) else None
+    simulated = simulated[np.isfinite(simulated).any(1)]
+    bands = bands_of(simulated) if len(simulated) else None
     with styled():
         if _is_series(names, observed, bands):
             plots = [_series(observed, bands, names, width)]
@@ -63,8 +63,9 @@ def _column_plots(record: FitRecord, width: float) -> list[tuple[Figure, str]]:
         one = _histogram if len(observed) >= _MANY else _marks
         width = width if len(names) == 1 else NARROW
         return [
-            one(values[np.isfinite(values)], runs, name, width)
+            one(values[np.isfinite(values)], runs[np.isfinite(runs)], name, width)
             for values, runs, name in zip(observed.T, simulated.T, names[:_MOST_PANELS], strict=False)
+            if np.isfinite(np.r_[values, runs]).any()
         ]
 
 
@@ -90,7 +91,7 @@ def _series(
 def _standardized(
     observed: np.ndarray, simulated: np.ndarray, names: list[str], width: float
 ) -> tuple[Figure, str]:
-    bands = np.quantile(simulated, QUANTILES, axis=0)
+    bands = bands_of(simulated)
     scale = (bands[4] - bands[0]) / 2
     # A rare count has no width between its quantiles, and a constant none at all.
     scale = np.where(scale > 0, scale, np.ptp(simulated, axis=0))

@@ -24,6 +24,8 @@ from mtsinfer.priors import Prior
 # The maps are fitted to runs with about this many values, and to no fewer runs.
 _MAPPED_VALUES = 4_000_000
 _LEAST_MAPPED = 500
+# In places of a flattened run: the differences that show its roughness.
+_LAGS = (1, 2, 6)
 # A step takes some cells of this many fields. So many values are coded ahead, to mix the fields.
 _SIDE_BY_SIDE = 32
 _CODED_AHEAD = 2_000_000
@@ -43,7 +45,7 @@ _EARLY_FIELDS = 3
 _LEAST_BATCH = 3000
 _MOST_BATCH = 32_000
 # Even a first round must learn how θ acts, unless its work is below _LEAST_WORK.
-_LEAST_STEPS = 120
+_LEAST_STEPS = 90
 _LEAST_WORK = 0.1
 
 
@@ -58,14 +60,24 @@ class FieldLikelihood(Likelihood):
         field: FieldCoding = form.steps
         around = Neighbourhood(field.grid, field.wrapped)
         sites = [Site(field, around, seen) for seen in form.seen]
-        sizes = form.parameters.dim + form.context.dim, around.near + around.blocks + ENDS, sites[0].flag_count
+        sizes = (
+            form.parameters.dim + form.context.dim,
+            around.near + around.blocks + ENDS,
+            sites[0].flag_count,
+        )
         super().__init__(lambda _: CellLaw(field, form.coding.discrete, *sizes), form, 0, field.grid.cells)
         self._field = field
         self._sites = sites
 
     @staticmethod
     def parameter_coding(prior: Prior, runs: Runs, near: Tensor) -> ParameterCoding:
-        return ParameterCoding.fit(runs.theta[near], prior.support, runs.outputs, near, persistent=True)
+        """A single cell hardly shows θ, so its scale is chosen by the level and the roughness of whole runs."""
+        runs = runs[near.nonzero()[-_mapped(runs) :, 0]]
+        outputs = runs.outputs
+        changes = [(outputs[:, lag:] - outputs[:, :-lag]).abs_().mean(1) for lag in _LAGS]
+        summaries = torch.stack([outputs.mean(1), *changes], 1)
+        everywhere = torch.ones(len(runs), dtype=torch.bool)
+        return ParameterCoding.fit(runs.theta, prior.support, summaries, everywhere, persistent=True)
 
     @staticmethod
     def output_coding(
@@ -75,8 +87,7 @@ class FieldLikelihood(Likelihood):
         assert grid is not None
         fixed = fixed_cells(runs, weights.nonzero()[:, 0], data.values)
         coding, seen, categories = cell_coding(parameters(runs.theta), runs.outputs, weights, data, fixed)
-        count = max(_MAPPED_VALUES // len(fixed), _LEAST_MAPPED)
-        near = runs[(nearest(weights) & (weights > 0)).nonzero()[-count:, 0]]
+        near = runs[(nearest(weights) & (weights > 0)).nonzero()[-_mapped(runs) :, 0]]
         context = ContextCoding.fit(data.context)(near.context, len(near))
         conditions = torch.cat([parameters(near.theta), context], -1).float()
         scores = coded_cells(coding, near.outputs, grid)[..., 0]
@@ -209,3 +220,7 @@ class FieldLikelihood(Likelihood):
                 for cells in torch.arange(self.rows_per_run).split(min(_PIECE // len(fields), 1024)):
                     around = site.surroundings(tables, cells).placed(self.placed)
                     yield fields, cells, around, self.placed(coded[:, cells])
+
+
+def _mapped(runs: Runs) -> int:
+    return max(_MAPPED_VALUES // runs.outputs.shape[1], _LEAST_MAPPED)

@@ -102,12 +102,12 @@ class Kriging:
         self.lack = lack - functional.pad(lack[:, :1].expand(-1, ENDS), (1, 0))
 
     def __call__(self, table: Tensor, cells: Tensor) -> Tensor:
-        """``(len(cells), 1 + f, n)``: each cell's prediction, and f terms that may improve it.
+        """``(len(cells), n, 1 + f)``: each cell's prediction, and f terms that may improve it.
 
         Those are its expected inputs made uncorrelated, and what they miss of the prediction at each end.
         """
         sums = self._around.sums(table, cells).mul_(self._shares[cells])
-        return self._weights.index_select(0, self._pattern[cells]) @ sums
+        return sums.mT @ self._weights.index_select(0, self._pattern[cells]).mT
 
     def _solve(self, counts: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
         covariance = self._covariances[0]

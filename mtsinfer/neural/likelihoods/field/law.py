@@ -129,13 +129,21 @@ class ChannelLaw(nn.Module):
         expected = (amplitudes * functional.pad(-own, (1, 0), value=1.0)[:, :, None]).flatten(2)
         shift = shift + own @ terms.own[:, :, 0].mT + expected @ shapes.flatten(1).T
         spread = around.spread[:, plane]
+        place = terms.start.mT + spread * shift
+        scale = spread * log_scale.clamp(-8, 8).exp()
+        if normal:
+            zero = place.new_zeros(1, 1, 1, 1)
+            one = zero + 1
+            return place, scale, Components(zero, zero, one, one)
         shape = terms.shape.permute(2, 0, 1).contiguous()[:, :, None]
         components = Components.of(*(shape + weights[3][:, :, 0, 2:].permute(2, 0, 1)[..., None]).chunk(3))
-        return (
-            terms.start.mT + spread * shift,
-            spread * log_scale.clamp(-8, 8).exp(),
-            components.as_normal() if normal else components,
+        # The regression gives the mean and the standard deviation, so that the mixture may be left out.
+        shares = components.log_weights.exp()
+        mean = (shares * components.modes).sum(0)
+        scale = (
+            scale * (shares * (components.left.square() + (components.modes - mean).square())).sum(0).rsqrt()
         )
+        return place - scale * mean, scale, components
 
     def _regression(self, weights: list[Tensor], terms: Terms, around: Surroundings) -> Tensor:
         """``(outputs, n, m, c)``, without the channel's own neighbours."""

@@ -97,14 +97,14 @@ class Site:
 
     def surroundings(self, tables: list[Tensor], cells: Tensor) -> Surroundings:
         kriged = [kriging(table, cells) for kriging, table in zip(self._krigings, tables, strict=True)]
-        neighbours = torch.stack([each.permute(2, 0, 1) for each in kriged], 2)
+        neighbours = (kriged[0][:, :, None] if len(kriged) == 1 else torch.stack(kriged, 2)).transpose(0, 1)
         return Surroundings(neighbours, *(part.index_select(0, cells) for part in self._constant))
 
     def _kriged_shapes(self, plane: int) -> Tensor:
         kriging = self._krigings[plane]
         shapes = self._field.means[plane].shapes.T
         table = self._around.table((shapes * self._seen[:, plane, None]).contiguous())
-        kriged = torch.cat([kriging(table, cells) for cells in torch.arange(len(shapes)).split(_PIECE)]).mT
+        kriged = torch.cat([kriging(table, cells) for cells in torch.arange(len(shapes)).split(_PIECE)])
         kriged[..., 0] = (shapes - kriged[..., 0]) / kriging.spread[:, None]
         return kriged
 
