@@ -71,7 +71,7 @@ class FieldLikelihood(Likelihood):
 
     @staticmethod
     def parameter_coding(prior: Prior, runs: Runs, near: Tensor) -> ParameterCoding:
-        """A single cell hardly shows θ, so its scale is chosen by the level and the roughness of whole runs."""
+        """A cell hardly shows θ, so its scale is chosen by the level and the roughness of whole runs."""
         runs = runs[near.nonzero()[-_mapped(runs) :, 0]]
         outputs = runs.outputs
         changes = [(outputs[:, lag:] - outputs[:, :-lag]).abs_().mean(1) for lag in _LAGS]
