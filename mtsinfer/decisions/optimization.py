@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from mtsinfer.decisions import assessment, checks, intervals
 from mtsinfer.decisions.cost.calling import Cost
 from mtsinfer.decisions.cost.checkpoints import CheckpointedRuns
-from mtsinfer.decisions.cost.draws import theta_sampler
+from mtsinfer.decisions.cost.draws import named_part, theta_sampler
 from mtsinfer.decisions.cost.levels import Levels
 from mtsinfer.decisions.cost.simulated import SimulatedCost
 from mtsinfer.decisions.gradient.paper import PaperDifferences, PaperMultilevel, PaperPathwise
@@ -94,7 +94,8 @@ def optimize(
         limits: for each column after the cost, what its mean must not exceed; a list, or a dict by name.
         alternatives: decisions ``(n, d)`` to compare with the search's. Without a region, the best is chosen.
         posterior: a Posterior, a torch distribution, or draws ``(n, p)``. The call is then
-            ``cost(x, theta)`` with a new θ in each row, and the mean is over θ too.
+            ``cost(x, theta)`` with a new θ in each row, and the mean is over θ too. Of a pooled fit, the
+            cost may name any parameters. The own ones are a new group's, or those of ``groups[label]``.
         budget: the most runs of the cost, those for the interval and the checks among them.
         method: a key of ``METHODS``; ``options`` replaces fields of its value. By default ``trust_region``,
             or ``finite_difference`` for ``levels``, for over 24 coordinates, or for that method's options.
@@ -116,6 +117,7 @@ def optimize(
     settings = {"method": name, "options": chosen, **question.describe()}
     settings |= {"budget": budget, "seed": seed, "confidence": confidence, "batched": bool(batched)}
     settings = json.loads(json.dumps(settings, default=_plain))
+    posterior = named_part(posterior, cost, question.names)
     with seeded(seed, "identity"):
         draws = theta_sampler(posterior)(_TELLING_DRAWS)
     identity = settings | {"posterior": None if draws is None else digest(draws)}

@@ -18,6 +18,8 @@ from mtsinfer.groups.smoothing import smoothed
 from mtsinfer.groups.stating import stated_levels
 from mtsinfer.names import shown
 from mtsinfer.neural.noise import Sizes
+from mtsinfer.priors.dependent import named_arguments
+from mtsinfer.priors.hierarchy import places_by_name
 from mtsinfer.priors.per_group import has_per_group
 from mtsinfer.priors.support import Levels, Support
 from mtsinfer.results import posterior as plain
@@ -118,6 +120,15 @@ class GroupedPosterior(Posterior):
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n\n{self.groups!r}"
 
+    def _part_for(self, function: Callable[..., Any], skipped: Sequence[str], group: Any = None) -> Any:
+        """The posterior of the parameters that a ``function`` names. Without any, the one that was given."""
+        places = places_by_name([*self.names, *self._fitted.names])
+        named = named_arguments(function, places.keys() - set(skipped))[0]
+        chosen = [place for name in named for place in torch.tensor(places[name]).view(-1).tolist()]
+        if group is None and sorted(chosen) in ([], list(range(len(self.names)))):
+            return self
+        return self._marginal(group, chosen) if chosen else self.groups[group]
+
     def _stated(self, prior: Any, constraint: Any = None) -> Model:
         """The model of the fit, which a loaded one makes anew from its ``prior``."""
         if prior is None and self._model is not None:
@@ -149,9 +160,10 @@ class GroupedPosterior(Posterior):
         index = None if is_new else self.groups.place_of(group)
         with seeded(0, "group", 0 if index is None else 1 + index):
             if index is None:
-                constants = self._constants(group or {})
+                is_shared = max(places) < len(self.names)
+                constants = fitted.membership.constants[:1] if is_shared else self._constants(group or {})
                 shared = fitted.shared[torch.arange(NEWCOMERS) % len(fitted.shared)]
-                own = fitted.newcomers
+                own = shared.new_zeros(NEWCOMERS, len(fitted.names)) if is_shared else fitted.newcomers
                 if own is None:
                     own = (model or self._stated(None)).hierarchy.sample(
                         shared, constants.expand(NEWCOMERS, -1)
@@ -180,7 +192,7 @@ class GroupedPosterior(Posterior):
         if set(values) != set(columns):
             raise InputError(
                 f"A new group needs just the columns that the prior takes, which are {shown(columns)}. "
-                f"Give them as in group={{{columns[0]!r}: ...}}."
+                f"Give them as in group={{{columns[0]!r}: ...}}, to predictive or for_group."
                 if columns
                 else "The prior takes no columns of the data. For a new group, give group=None."
             )
@@ -233,6 +245,9 @@ class OwnPosterior(Posterior):
         self, simulator: Callable[..., Any], n: int = 1000, *, context: Any = None, **running: Any
     ) -> Tensor:
         return self.whole.predictive(simulator, n, group=self.label, context=context, **running)
+
+    def _part_for(self, function: Callable[..., Any], skipped: Sequence[str]) -> Posterior:
+        return self.whole._part_for(function, skipped, self.label)
 
 
 class Groups(Mapping[str, Posterior]):

@@ -12,7 +12,7 @@ from mtsinfer.groups.joint import Joint, Points
 from mtsinfer.groups.mixing import effective_draws
 
 # There are as many chains as take about this many outputs in all, within limits.
-_OUTPUTS = 6000
+_OUTPUTS = 4000
 _FEWEST_CHAINS = 4
 _MOST_CHAINS = 64
 # The proposals are fitted anew after a window of sweeps, with at least so many sweeps and draws.
@@ -34,7 +34,7 @@ _DISCARDED = 0.15
 # The chains stop at this many effective draws, or at the number that is needed once they have taken
 # _USUAL_OUTPUTS. They stop in any case after _MOST_OUTPUTS or _MOST_SWEEPS.
 _AMPLE = 2000
-_USUAL_OUTPUTS = 1.5e6
+_USUAL_OUTPUTS = 7e5
 _MOST_OUTPUTS = 6e7
 _MOST_SWEEPS = 2500
 _LEAST_SWEEPS = 40

@@ -2,6 +2,7 @@
 
 from mtsinfer.simulators.benchmarks import GaussianLinear, GaussianMixture, Slcp, TwoMoons
 from mtsinfer.simulators.choices import Diffusion
+from mtsinfer.simulators.dosing import OralDose, theophylline_study
 from mtsinfer.simulators.epidemics import Influenza, Sir
 from mtsinfer.simulators.latent_models import (
     GAndK,
@@ -28,6 +29,7 @@ __all__ = [
     "LocationNoise",
     "LynxHare",
     "LynxHareEquations",
+    "OralDose",
     "QueueLog",
     "ScaleMixture",
     "ScaleNoise",
@@ -38,4 +40,5 @@ __all__ = [
     "TaskTimes",
     "TwoMoons",
     "Volatility",
+    "theophylline_study",
 ]

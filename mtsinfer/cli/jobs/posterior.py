@@ -10,11 +10,20 @@ from mtsinfer.cli.messages import describe
 from mtsinfer.cli.subjects import answer, answer_each
 from mtsinfer.cli.table import fit_table
 from mtsinfer.cli.usage import refuse_unknown_settings
+from mtsinfer.errors import InputError
+from mtsinfer.groups.posterior import GroupedPosterior
+from mtsinfer.groups.separate import SeparatePosteriors
+from mtsinfer.report.groups import describe_groups
 
 
 def run(config: DictConfig, folder: Path) -> str:
     refuse_unknown_settings(config, "context")
-    if config.by is not None:
+    table = isinstance(config.observed, str) or (
+        config.likelihood is None and "_target_" in str(config.observed)
+    )
+    if config.by is not None and not table:
+        raise InputError("by= names a column of a file. Add observed=FILE.")
+    if config.by is not None and (config.likelihood is not None or config.table is not None):
         return answer_each(config, folder)
     if config.likelihood is not None and not (config.get("simulator") and config.budget):
         return answer(config, folder)
@@ -46,6 +55,11 @@ def run(config: DictConfig, folder: Path) -> str:
             time_limit=config.time_limit,
             precision=config.get("precision"),
             robust=config.get("robust", False),
+            by=None if config.by is None else str(config.by),
             **running,
         )
+    if isinstance(posterior, SeparatePosteriors):
+        return repr(posterior)
+    if isinstance(posterior, GroupedPosterior):
+        return f"{describe_groups(posterior)}\n\n{describe(posterior)}"
     return describe(posterior)

@@ -1,6 +1,6 @@
 """Drawing the parameters that a cost is averaged over."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,3 +27,10 @@ def theta_sampler(posterior: Any) -> Callable[[int], Tensor | None]:
         f"posterior must be a Posterior, a torch distribution or an array of draws, not a "
         f"{type(posterior).__name__}. Open a file with mtsinfer.load; of an Estimate give theta[None]."
     )
+
+
+def named_part(posterior: Any, cost: Callable[..., Any], decided: Sequence[str]) -> Any:
+    """Of a pooled fit or one of its groups, the parameters of both levels that the cost takes by name."""
+    if not hasattr(posterior, "_part_for"):
+        return posterior
+    return posterior._part_for(cost.forward if isinstance(cost, torch.nn.Module) else cost, decided)
