@@ -14,6 +14,10 @@ LEAST_STEPS = 16
 LEAST_SIDE = 5
 # A longer third axis is more likely a further dimension than the channels of a cell.
 MOST_CHANNELS = 8
+# A series of many channels usually has at least this many steps for each.
+_STEPS_PER_CHANNEL = 4
+# A channel of a field with up to this many values may hold categories.
+MOST_CATEGORIES = 12
 
 
 class Grid(NamedTuple):
@@ -26,6 +30,11 @@ class Grid(NamedTuple):
     @property
     def cells(self) -> int:
         return self.height * self.width
+
+    @property
+    def slender(self) -> bool:
+        """Whether its shape is more usual for a series, with a step in each row, than for a map."""
+        return self.width * self.channels <= max(self.height / _STEPS_PER_CHANNEL, MOST_CHANNELS)
 
 
 def grid_of(shape: Sequence[int], width: int) -> Grid | None:

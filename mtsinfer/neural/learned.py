@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mtsinfer import storage
+from mtsinfer.data.dataset import Grid
 from mtsinfer.data.measurement import Measurement
 from mtsinfer.data.relations import Base, Relations
 from mtsinfer.errors import InputError
@@ -25,6 +26,8 @@ from mtsinfer.neural.coding.scaling import Scaling
 from mtsinfer.neural.coding.seams import Seams
 from mtsinfer.neural.coding.stand_ins import restored, shown
 from mtsinfer.neural.coding.steps import StepCoding
+from mtsinfer.neural.likelihoods.field.maps import Maps
+from mtsinfer.neural.likelihoods.field.planes import FieldCoding
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.likelihoods.smooth.basis import Basis
@@ -51,7 +54,7 @@ from mtsinfer.sampling.stored_prior import StoredPrior, Tables
 from mtsinfer.seeding import seeded
 
 # Version 2 added the last four fields of the layout, and components with a width for each side.
-# Version 3 added the stand-ins for blanks, and periodic parameters and outputs.
+# Version 3 added the stand-ins for blanks, periodic parameters and outputs, logs and fields.
 KIND, VERSION = "likelihood", 3
 # A prior is wider than the trained one where over _STRAYS of _COMPARED draws are not allowed by that one,
 # or _BEYOND times as many lie beyond all runs, or a parameter's central 80% is _WIDER times as long.
@@ -83,6 +86,9 @@ _PARTS = (
     ContextCoding,
     OutputCoding,
     StepCoding,
+    FieldCoding,
+    Maps,
+    Grid,
     LogCoding,
     Relations,
     Base,
@@ -184,8 +190,8 @@ class LearnedLikelihood:
         """The log densities ``(B,)`` of ``outputs`` in their own units. They are differentiable in ``theta``.
 
         Args:
-            outputs: ``(B, k)`` or ``(B, T, m)``, after any summary, or a list of logs. One output serves
-                all rows of ``theta``.
+            outputs: ``(B, k)`` or in the simulator's shape, after any summary, or a list of logs. One
+                output serves all rows of ``theta``.
             theta: ``(B, d)``, or one vector for all outputs.
             context: likewise, if the training had one.
         """

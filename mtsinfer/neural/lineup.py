@@ -38,10 +38,6 @@ _MOST_COLUMNS = 500
 # With more outputs than this, such a network is too slow to be called back once it has rested, and the
 # statistics read a series by its steps.
 _FEW_COLUMNS = 64
-# A run that may be a field is always tried as a series too where it has this many steps for each channel, or
-# so few channels. A series of more channels is dear, and is tried only where the field's law leaves a reason.
-_SLENDER = 4
-_FEW_CHANNELS = 8
 # The statistics' error in A(θ) grows with the number of observations, which single held-out runs do not show.
 _MOST_SUMMED = 4
 # A run's nearness is a quarter where the posterior lies this many nats for each parameter below its usual
@@ -120,9 +116,8 @@ class Lineup:
 
     @property
     def _slender(self) -> bool:
-        """Whether a run's shape is usual for a series. Otherwise it is more likely a map."""
-        data = self._data
-        return data.grid is None or data.channels <= max(data.steps / _SLENDER, _FEW_CHANNELS)
+        """A series of more channels is dear, and is tried only where the field's law leaves a reason."""
+        return self._data.grid is None or self._data.grid.slender
 
     def network(self, kind: str) -> Likelihood:
         current = self._round

@@ -14,6 +14,9 @@ _MOST_RIVALS = 24
 # A trial has between so many runs, if there are that many.
 _FEWEST_RUNS = 24
 _MOST_RUNS = 3000
+# A log counts as no more values than this. The longer it is, the more its candidates differ, and a trial of
+# a few runs would not tell them apart.
+_LONGEST_LOG = 200
 # In nats: one run counts no further than this against a θ, or a single wild density would decide.
 _DEEPEST = 30.0
 
@@ -27,7 +30,7 @@ class Trial(NamedTuple):
     @classmethod
     def of(cls, runs: Runs, rivals: Tensor, values: float) -> Self:
         """It scores about so many output ``values``. The ``rivals`` must be drawn as the runs' θ were."""
-        affordable = values / runs.width
+        affordable = values / (runs.width if runs.events is None else min(runs.width, _LONGEST_LOG))
         most = int(min(max(affordable / _FEWEST_RIVALS, _FEWEST_RUNS), _MOST_RUNS))
         runs = runs[torch.randperm(len(runs))[:most]]
         count = int(min(max(affordable / len(runs), _FEWEST_RIVALS), _MOST_RIVALS))

@@ -15,6 +15,9 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_CHANNELS, _MOST_PANELS, _PATHS, _MOST_OBSERVED = 4, 6, 3, 10
 # Longer series are drawn by the extremes of this many stretches, which a screen cannot tell from them.
 _STRETCHES = 400
+# A running share is taken over this share of a series, and over no fewer steps.
+_WINDOW_SHARE = 0.1
+_LEAST_WINDOW = 10
 _BINS, _MOST_POINTS = 12, 600
 
 
@@ -25,6 +28,9 @@ def series_plots(record: FitRecord, width: float) -> Iterator[tuple[Figure, str]
     )
     for channel, name in enumerate(channel_names(record.output_names, record.channels)[:_MOST_CHANNELS]):
         data, runs = observed[:_MOST_OBSERVED, :, channel], simulated[..., channel]
+        if _is_yes_or_no(data) and _is_yes_or_no(runs):
+            yield _running_share(data, runs, name, width)
+            continue
         figure, axes = panel(f"{name} over time", width, 2.4)
         stride = -(-runs.shape[1] // _STRETCHES)
         draw_bands(axes, np.arange(1, runs.shape[1] + 1)[::stride], bands_of(runs[:, ::stride]))
@@ -41,6 +47,33 @@ def series_plots(record: FitRecord, width: float) -> Iterator[tuple[Figure, str]
         axes.set_yticks([])
         axes.set_xlabel("step", fontsize=8, labelpad=2)
         yield figure, "The paths share one scale, and should look alike in their swings and their roughness."
+
+
+def _is_yes_or_no(values: np.ndarray) -> bool:
+    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
+
+
+def _running_share(data: np.ndarray, runs: np.ndarray, name: str, width: float) -> tuple[Figure, str]:
+    """A path of 0 and 1 is a blur, and its bands are all or nothing."""
+    steps = data.shape[1]
+    window = max(round(steps * _WINDOW_SHARE), min(_LEAST_WINDOW, steps // 2), 1)
+
+    def shares(values: np.ndarray) -> np.ndarray:
+        totals = np.pad(np.stack([values == 1, ~np.isnan(values)]).cumsum(-1), ((0, 0), (0, 0), (1, 0)))
+        ones, known = totals[..., window:] - totals[..., :-window]
+        return ones / np.where(known, known, np.nan)
+
+    figure, axes = panel(f"{name}: share of 1s in the last {window:,} steps", width, 2.4)
+    places = np.arange(window, steps + 1)
+    stride = -(-len(places) // _STRETCHES)
+    draw_bands(
+        axes, places[::stride], bands_of(shares(np.where(np.isnan(data[0]), np.nan, runs))[:, ::stride])
+    )
+    for path in shares(data):
+        axes.plot(places[::stride], path[::stride], color=OBSERVED, linewidth=1.2)
+    axes.set_xlim(left=0)
+    axes.set_xlabel("step", fontsize=8, labelpad=2)
+    return figure, "A channel of 0 and 1 is drawn as a running share, over the simulated bands."
 
 
 def condition_plots(record: FitRecord) -> Iterator[tuple[Figure, str]]:

@@ -18,6 +18,7 @@ from mtsinfer.report.wording import (
     discrete_lines,
     evidence,
     failed_runs,
+    observations,
     parameter_table,
     reading,
     verdict,
@@ -119,10 +120,9 @@ def _traces(record: FitRecord, timescale: str) -> dict[str, Any]:
 
 def _facts(result: Any) -> list[str]:
     record = result.record
-    rows, columns = record.observed.shape
     return [
         counted(len(result.names), "parameter"),
-        f"{counted(rows, 'observation')} of {counted(columns, 'output')}",
+        observations(record),
         counted(record.simulations, "simulation"),
     ]
 

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.report.canvas import (
     DARK,
     LIGHT,
@@ -22,6 +21,9 @@ from mtsinfer.report.canvas import (
     styled,
 )
 from mtsinfer.report.courses import QUANTILES, bands_of, condition_plots, draw_bands, series_plots
+from mtsinfer.report.logs import log_plots
+from mtsinfer.report.maps import map_plots
+from mtsinfer.report.wording import is_series
 from mtsinfer.results.record import FitRecord
 
 _MOST_PANELS = 6
@@ -33,8 +35,13 @@ _FARTHEST = 4.0
 
 def predictive_plots(record: FitRecord, width: float = WIDE) -> list[tuple[Figure, str]]:
     """Figures that suit the outputs' shape and scales, each with a sentence on how to read it."""
-    stepwise = record.channels > 1 and len(record.output_names) >= LEAST_STEPS * record.channels
-    if len(record.predictive) and (stepwise or record.settings.get("likelihood") == "series"):
+    if record.events is not None and record.predictive_events:
+        with styled():
+            return list(log_plots(record.events, record.predictive_events, width))
+    if record.grid is not None:
+        with styled():
+            return list(map_plots(record, width))
+    if len(record.predictive) and is_series(record):
         with styled():
             return list(series_plots(record, width))
     with styled():

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.diagnostics.verdicts import Diagnostics, Verdict
 from mtsinfer.results.record import FitRecord
 
@@ -16,6 +17,8 @@ _MODELS = {
     "columns": "a network with a law for each output",
     "series": "a network with one law for all steps of the series",
     "field": "a network with one law for all cells of the field",
+    "events": "a network with one law for each event given its past",
+    "totals": "the law of a few totals over a log's events",
     "emulator": "a network for the simulator's output, under the stated noise",
     "statistics": "learned statistics of the data",
     "smooth_counts": "smooth means with independent counts around them",
@@ -52,6 +55,29 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def is_series(record: FitRecord) -> bool:
+    """Whether an observation is best shown along time."""
+    stepwise = record.channels > 1 and len(record.output_names) >= LEAST_STEPS * record.channels
+    return record.grid is None and (stepwise or record.settings.get("likelihood") == "series")
+
+
+def observations(record: FitRecord) -> str:
+    """How much was observed, in the terms of its shape."""
+    count, width = record.observed.shape
+    if record.events is not None:
+        return f"{counted(count, 'log')} with {counted(int(record.events.counts.sum()), 'event')}"
+    if record.grid is not None:
+        height, across, channels = record.grid
+        cells = f"{height:,} × {across:,} cells" + f" with {channels} channels" * (channels > 1)
+        return f"{counted(count, 'field')} of {cells}"
+    if not is_series(record):
+        return f"{counted(count, 'observation')} of {counted(width, 'output')}"
+    steps = counted(width // record.channels, "step") + f" of {record.channels} channels" * (
+        record.channels > 1
+    )
+    return steps if count == 1 else f"{count:,} series, each {steps}"
+
+
 def failed_runs(record: FitRecord) -> str:
     """How many simulator runs failed and why; empty where none did."""
     causes = {cause: count for cause, count in record.failures.items() if count}
@@ -69,7 +95,7 @@ def reading(record: FitRecord) -> list[str]:
     if not shares and record.settings.get("likelihood") in _MODELS:
         shares[record.settings["likelihood"]] = 1
     used = [(kind, share) for kind, share in shares.most_common() if share]
-    if len(used) == 1 and len(record.candidates) <= 1 and used[0][0] != "series":
+    if len(used) == 1 and len(record.candidates) <= 1 and used[0][0] not in ("series", "field"):
         return list(record.notes)
     parts = [_MODELS[kind] + f" ({share:.0%})" * (len(used) > 1) for kind, share in used]
     return [*record.notes, *[f"The likelihood is from {'; and from '.join(parts)}."] * bool(used)]

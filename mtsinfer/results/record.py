@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from mtsinfer.data.dataset import Dataset
+from mtsinfer.data.dataset import Dataset, Grid
 from mtsinfer.diagnostics.verdicts import Check, Diagnostics
 from mtsinfer.events import Events
 from mtsinfer.storage import Stored, prefixed, under
@@ -22,6 +22,7 @@ _FIELDS = (
     "channels",
     "notes",
     "noise",
+    "grid",
 )
 
 
@@ -45,6 +46,16 @@ class Standing(NamedTuple):
         return self.name.rstrip("0123456789").removesuffix("_")
 
 
+def read_as_field(data: Dataset, candidates: Sequence[Standing]) -> Grid | None:
+    """The data's grid, unless held-out runs took it for a series. Without their verdict its shape decides."""
+    grid = data.grid
+    if grid is None:
+        return None
+    likelier = "series" if grid.slender else "field"
+    kinds = (each.kind for each in candidates if each.kind in ("field", "series"))
+    return grid if next(kinds, likelier) == "field" else None
+
+
 @dataclass
 class FitRecord:
     """How a result came about.
@@ -63,6 +74,7 @@ class FitRecord:
         notes: sentences on what was read from the data's source, and what was left out.
         noise: the kind of noise that was added to the simulator's outputs, and its number of sizes.
         candidates: the models of the likelihood that a neural fit's last round tried, the heaviest first.
+        grid: the height, width and channels of an observation, if it was read as a field.
         events, predictive_events: where runs are logs, the observed ones and the first predictive ones.
             ``observed`` and ``predictive`` then hold the numbers of their events.
     """
@@ -84,11 +96,13 @@ class FitRecord:
     candidates: Sequence[Standing] = ()
     events: Events | None = None
     predictive_events: Events | None = None
+    grid: Grid | None = None
 
     @classmethod
     def of(cls, data: Dataset, predictive: Tensor, predictive_context: Tensor | None, **rest: Any) -> Self:
         fields = data._asdict()
-        del fields["grid"], fields["stand_ins"], fields["unrecorded"]
+        del fields["stand_ins"], fields["unrecorded"]
+        fields["grid"] = read_as_field(data, rest.get("candidates", ()))
         observed, names = fields.pop("values"), fields.pop("names")
         return cls(observed, names, predictive, predictive_context=predictive_context, **fields, **rest)
 
@@ -108,6 +122,7 @@ class FitRecord:
     def unpack(cls, stored: Stored) -> Self:
         """What an earlier version lacks keeps its default."""
         found: dict[str, Any] = stored.tensors | stored.fields
+        found["grid"] = Grid(*found["grid"]) if found.get("grid") else None
         return cls(
             traces=under("trace", stored.tensors),
             diagnostics=Diagnostics(Check(**check) for check in found["checks"]),

@@ -4,6 +4,7 @@ from mtsinfer.simulators.benchmarks import GaussianLinear, GaussianMixture, Slcp
 from mtsinfer.simulators.choices import Diffusion
 from mtsinfer.simulators.dosing import OralDose, theophylline_study
 from mtsinfer.simulators.epidemics import Influenza, Sir
+from mtsinfer.simulators.fields import Seedlings
 from mtsinfer.simulators.latent_models import (
     GAndK,
     LindleyQueue,
@@ -33,6 +34,7 @@ __all__ = [
     "QueueLog",
     "ScaleMixture",
     "ScaleNoise",
+    "Seedlings",
     "Sir",
     "Slcp",
     "Stage",

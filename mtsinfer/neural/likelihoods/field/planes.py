@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mtsinfer.data.dataset import Dataset, Grid
+from mtsinfer.data.dataset import MOST_CATEGORIES, Dataset, Grid
 from mtsinfer.neural.coding.cells import Cells
 from mtsinfer.neural.coding.outputs import OutputCoding
 from mtsinfer.neural.likelihoods.field.kriging import covariances
@@ -19,8 +19,7 @@ from mtsinfer.neural.state import Runs
 _FITTED_CELLS = 30_000
 # Coding is fastest for about this many values at a time.
 _CODED_VALUES = 100_000
-# A channel with up to this many values holds categories, unless its largest is as rare as a count's is.
-_MOST_CATEGORIES = 12
+# A channel with few values holds counts and not categories where its largest is this rare.
 _RARE = 0.002
 # How many shapes may describe the effect of θ on a plane's mean, and on its spread. One of each is flat.
 MEAN_SHAPES = 9
@@ -142,7 +141,7 @@ def cell_coding(
 def _categories(values: Tensor, ranks: Cells) -> Cells | None:
     """A coding that numbers the values, if they may be in no order."""
     levels, counts = values.unique(return_counts=True)
-    if not 2 <= len(levels) <= _MOST_CATEGORIES:
+    if not 2 <= len(levels) <= MOST_CATEGORIES:
         return None
     if len(levels) > 2 and ranks.step and counts[-1] < _RARE * len(values):
         return None

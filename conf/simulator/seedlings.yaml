@@ -1,0 +1,2 @@
+_target_: mtsinfer.simulators.Seedlings
+side: 24
