@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mtsinfer.data.dataset import LEAST_STEPS, Dataset
+from mtsinfer.data.dataset import LEAST_SIDE, LEAST_STEPS, MOST_CHANNELS, Dataset
 from mtsinfer.data.measurement import Measurement
 from mtsinfer.errors import InputError
 from mtsinfer.fitting.folder import digest
@@ -107,6 +107,11 @@ class Rounds:
             raise InputError(
                 f'likelihood="series" needs at least {LEAST_STEPS} steps, and a run has {data.steps}. '
                 "Leave the option out, or return the steps along a run's first axis."
+            )
+        if self.job.settings.likelihood == "field" and data.grid is None:
+            raise InputError(
+                'likelihood="field" needs runs of the shape (H, W) or (H, W, channels), with sides of at '
+                f"least {LEAST_SIDE}, up to {MOST_CHANNELS} channels and no summary. Leave the option out."
             )
         if self.noise and self.job.missing == "outcome":
             raise InputError(

@@ -10,8 +10,8 @@ class Neural:
     """Attributes:
     rounds: how many times to simulate and train. None chooses by the budget.
     effort: a factor on the number of training steps.
-    likelihood: "series" shares one law over the steps, and "columns" gives each output its own. "auto"
-        tries both and other models, and weighs them by held-out runs.
+    likelihood: "series" shares one law over the steps, "field" one over the cells of a map, and "columns"
+        gives each output its own. "auto" tries these and other models, and weighs them by held-out runs.
     """
 
     rounds: int | None = None
@@ -22,8 +22,10 @@ class Neural:
         if self.rounds is not None:
             object.__setattr__(self, "rounds", whole_number(self.rounds, "rounds", minimum=1))
         number_above(self.effort, "effort", 0)
-        if self.likelihood not in ("auto", "series", "columns"):
-            raise InputError(f'likelihood must be "auto", "series" or "columns", not {self.likelihood!r}.')
+        if self.likelihood not in ("auto", "series", "field", "columns"):
+            raise InputError(
+                f'likelihood must be "auto", "series", "field" or "columns", not {self.likelihood!r}.'
+            )
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,10 @@ class PaperNeural(Neural):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.likelihood == "series":
-            raise InputError('The paper\'s methods have no series likelihood. Use method="neural".')
+        if self.likelihood in ("series", "field"):
+            raise InputError(
+                f'The paper\'s methods have no {self.likelihood} likelihood. Use method="neural".'
+            )
         number_above(self.fast_rate, "fast_rate", 0)
         number_above(self.slow_rate, "slow_rate", 0)
         if number_above(self.slow_decay, "slow_decay", 0) > 1:
