@@ -102,3 +102,12 @@ def test_real_atoms_are_no_codes():
         noise.masked_fill(noise > 1, BLANK),
     ]
     assert failure_code(torch.stack(columns, 1)) is None
+
+
+def test_an_output_that_failures_cut_off_is_coded_without_an_edge():
+    theta = 0.3 * normal(RUNS, 1)
+    outputs = theta + normal(RUNS, 2)
+    kept = outputs[:, 0] < 0.5
+    arguments = theta[kept], outputs[kept], torch.ones(int(kept.sum())).double(), outputs[:1], True
+    assert not OutputCoding.fit(*arguments)[0].cells
+    assert list(OutputCoding.fit(*arguments, truncated=True)[0].cells) == [0]

@@ -23,6 +23,11 @@ _REPEATED = 1e-6
 # A tail is heavy where this share of the runs lies beyond the scale's linear core. A value is far in it where
 # it lies e to the power _FAR_OUT deviations beyond that core.
 _HEAVY_SHARE, _FAR_OUT = 0.02, 3.0
+# A column ends abruptly where its outermost share _OUTER spans under _ABRUPT times the range of the next such
+# share. A normal tail spans about six times as much.
+_OUTER = 0.03
+_ABRUPT = 1.8
+_EDGE_ROWS = 5000
 
 # Two values have only one spacing. Past this count, float32 loses the cells' widths on the scale of roots.
 _LEAST_LEVELS, _LARGEST_COUNT = 3, 10_000
@@ -59,6 +64,7 @@ class OutputCoding:
         adaptive: bool,
         earlier: Tensor | None = None,
         stand_ins: Tensor | None = None,
+        truncated: bool = False,
     ) -> tuple[Self, Tensor]:
         """The coding, and which kept columns count in each row of ``observed``, whose gaps are NaN.
 
@@ -68,6 +74,7 @@ class OutputCoding:
             adaptive: whether to do more than scale the columns.
             earlier: the step before each row, if the rows are steps of a series.
             stand_ins: for each column, a value that is an atom however rare it is.
+            truncated: whether the rows are what is left once failures have gone unrecorded.
         """
         near, seen = nearest(weights), _informative(outputs, ~observed.isnan())
         # A network needs one column, even if that counts in no row.
@@ -93,6 +100,8 @@ class OutputCoding:
         )
         steps = [lattice_step(column) for column in values.T]
         ranked = _far_in_heavy_tail(scaling, values[near], observed) & (earlier is None)
+        if truncated and earlier is None:
+            ranked |= _is_cut_off(values[near])
         found = [
             Cells.fit(values[:, index], weights, step, bool(ranked[index]), float(atoms[index]))
             for index, step in enumerate(steps)
@@ -151,6 +160,17 @@ def _far_in_heavy_tail(scaling: Scaling, values: Tensor, observed: Tensor) -> Te
     """
     heavy = (scaling(values).abs() > scaling.core).double().mean(0) > _HEAVY_SHARE
     return heavy & (scaling(observed).abs() > scaling.core + _FAR_OUT).any(0)
+
+
+def _is_cut_off(values: Tensor) -> Tensor:
+    """Marks the columns whose density is still high where it ends, whatever the parameters.
+
+    A network's edge would waver with θ, and the observations near it would take that for information.
+    Ranks have no edge.
+    """
+    levels = values.new_tensor([0, _OUTER, 2 * _OUTER, 1 - 2 * _OUTER, 1 - _OUTER, 1])
+    lowest, low, _, high, highest = values[-_EDGE_ROWS:].quantile(levels, dim=0).diff(dim=0)
+    return (lowest < _ABRUPT * low) | (highest < _ABRUPT * high)
 
 
 def _straightest(ranks: Cells, theta: Tensor, values: Tensor) -> Cells:

@@ -44,7 +44,14 @@ class ColumnLikelihood(Likelihood):
     ) -> tuple[OutputCoding, Tensor, None]:
         runs, weights = runs[weights > 0], weights[weights > 0]
         coding, seen = OutputCoding.fit(
-            parameters(runs.theta), runs.outputs, weights, data.values, adaptive, stand_ins=data.stand_ins
+            parameters(runs.theta),
+            runs.outputs,
+            weights,
+            data.values,
+            adaptive,
+            None,
+            data.stand_ins,
+            data.unrecorded,
         )
         if (seen != seen[0]).any() and not adaptive:
             raise InputError(
