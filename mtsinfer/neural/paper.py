@@ -47,11 +47,12 @@ class PaperRound(Round):
         trainee = self.enrol(
             "columns", network, lambda each: torch.optim.Adam(each.parameters(), foreach=True)
         )
-        trainee.schedule = Schedule(_BLOCKS * _STEPS, _BATCH, rate)
+        blocks = max(round(_BLOCKS * self.settings.effort), 1)
+        trainee.schedule = Schedule(blocks * _STEPS, _BATCH, rate)
         self.entries = {"columns": trainee.entry}
         self.standings = [Standing("columns", 1.0)]
         losses = network.losses(runs, (~held_out(len(runs))).double(), _BATCH)
-        for _ in range(max(round(_BLOCKS * self.settings.effort), 1)):
+        for _ in range(blocks):
             for loss in islice(losses, _STEPS):
                 trainee.step(loss, rate)
             yield "fast", {}

@@ -103,8 +103,8 @@ def gappy_autoregression() -> Problem:
     return _problem(simulator, [(-3, 3), (-0.99, 0.99), (0.1, 2)], [1.0, 0.8, 0.6], log_likelihood, hidden)
 
 
-def gappy_rows() -> Problem:
-    """30 rows of four correlated outputs, each of whose cells is missing with the chance 0.3."""
+def gappy_rows(count: int = 30) -> Problem:
+    """Rows of four correlated outputs, each of whose cells is missing with the chance 0.3."""
 
     def law(theta: Tensor) -> tuple[Tensor, Tensor]:
         first, second, correlation = theta.unbind(-1)
@@ -126,7 +126,7 @@ def gappy_rows() -> Problem:
         [1.0, -0.5, 0.6],
         log_likelihood,
         lambda rows: torch.rand(rows.shape) < 0.3,
-        rows=30,
+        rows=count,
     )
 
 
