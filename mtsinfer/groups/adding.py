@@ -185,8 +185,10 @@ def _check_coverage(posterior: GroupedPosterior, joint: Joint, reach: Tensor) ->
     fitted = posterior._fitted
     membership = fitted.membership
     inputs = joint.model.inputs(fitted.shared[:_STARTING_DRAWS, None], fitted.own[:_STARTING_DRAWS].double())
-    low, high = reach[:, : inputs.shape[-1]]
-    shares = ((inputs < low) | (inputs > high)).any(-1).double().mean(0)
+    # The simulator never saw the noise's sizes, so a run serves for all of them.
+    simulated = inputs[..., : inputs.shape[-1] - (joint.model.noise.sizes if joint.model.noise else 0)]
+    low, high = reach[:, : simulated.shape[-1]]
+    shares = ((simulated < low) | (simulated > high)).any(-1).double().mean(0)
     if (context := joint.likelihood.data.context) is not None:
         low, high = reach[:, inputs.shape[-1] :]
         room = _BEYOND * (high - low)

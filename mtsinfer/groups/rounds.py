@@ -52,6 +52,9 @@ _DESCRIBING_RUNS = 4000
 _COMPONENTS = 8
 # In nats: the region of training reaches this far below the usual parameters of each group.
 _AROUND = 1.0
+# With a precision, the first posterior of N rows has at least _FIRST_RUNS · N / precision² runs, up to _MOST_FIRST.
+_FIRST_RUNS = 0.25
+_MOST_FIRST = 200_000
 
 
 @dataclass
@@ -211,6 +214,16 @@ class GroupedRounds(SimulatingRounds):
         )
         found._model = self.model
         return found
+
+    @property
+    def _first_budget(self) -> int:
+        """Many rows need many runs, and a posterior from far too few would only cost the chains' time."""
+        usual = super()._first_budget
+        precision = self.job.precision
+        if precision is None or self.noise or self._pace:
+            return usual
+        needed = min(_FIRST_RUNS * len(self.given.context_owners) / precision**2, _MOST_FIRST)
+        return min(max(usual, round(needed)), self.job.budget)
 
     def _rows(self, count: int, key: str) -> Tensor:
         with seeded(self.job.seed, key, "rows"):
