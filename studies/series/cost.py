@@ -66,7 +66,7 @@ def _measured(work: Callable[[], Any]) -> tuple[float, float]:
     return time.process_time() - start, peak_megabytes()
 
 
-def _compare(works: dict[str, Callable[[], Any]]) -> None:
+def compare_costs(works: dict[str, Callable[[], Any]]) -> None:
     for name, work in works.items():
         with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
             print(
@@ -76,11 +76,11 @@ def _compare(works: dict[str, Callable[[], Any]]) -> None:
 
 
 def peer() -> None:
-    _compare({"mtsinfer": partial(_garch, 200, 10_000), "sbi": _sbi_garch})
+    compare_costs({"mtsinfer": partial(_garch, 200, 10_000), "sbi": _sbi_garch})
 
 
 def length() -> None:
-    _compare({f"{steps} steps": partial(_garch, steps, _LENGTH_BUDGET) for steps in (1000, 10_000)})
+    compare_costs({f"{steps} steps": partial(_garch, steps, _LENGTH_BUDGET) for steps in (1000, 10_000)})
 
 
 if __name__ == "__main__":
