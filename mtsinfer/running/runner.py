@@ -63,11 +63,13 @@ class Runner:
         naming: Naming | None = None,
         logs: bool = False,
         blanks: bool = False,
+        by_name: bool = False,
     ) -> None:
         if not callable(simulator) or isinstance(simulator, type):
             raise InputError(f"The simulator must be a function or a module's instance, not {simulator!r}.")
         if summary is not None:
             Summary(summary)
+        self._by_name = by_name
         self._parameter_names = tuple(parameter_names or getattr(simulator, "parameter_names", None) or ())
         self._context_names = tuple(context_names or getattr(simulator, "context_names", None) or ())
         if isinstance(simulator, ExternalProgram):
@@ -198,7 +200,7 @@ class Runner:
             names = _fitting(self._parameter_names, theta)
             conditions = None if context is None else _fitting(self._context_names, context)
             self._task = dataclasses.replace(
-                task, bindings=tuple(bindings(task.simulator, names, conditions))
+                task, bindings=tuple(bindings(task.simulator, names, conditions, self._by_name))
             )
         return Inputs(
             theta.detach().cpu().to(task.dtype).double().numpy(),

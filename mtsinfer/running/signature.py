@@ -52,14 +52,20 @@ class Binding:
 
 
 def bindings(
-    simulator: Callable[..., Any], parameter_names: Sequence[str], context_names: Sequence[str] | None
+    simulator: Callable[..., Any],
+    parameter_names: Sequence[str],
+    context_names: Sequence[str] | None,
+    by_name: bool = False,
 ) -> list[Binding]:
-    """The ways to try calling ``simulator``. ``context_names`` is None without a context."""
+    """The ways to try calling ``simulator``. ``context_names`` is None without a context.
+
+    ``by_name`` says that even a single parameter, if the simulator names it, is no whole array.
+    """
     signature, decorated = _signature(simulator)
     if signature is None:
         return [Binding()]
     try:
-        binding = _read(signature, _columns(parameter_names, signature), context_names)
+        binding = _read(signature, _columns(parameter_names, signature), context_names, by_name)
     except InputError:
         # A decorator may supply what is missing.
         if decorated and context_names is None:
@@ -87,7 +93,9 @@ def _signature(simulator: Any) -> tuple[inspect.Signature | None, bool]:
     return (inner, inner != outer) if passes_on else (outer, False)
 
 
-def _read(signature: inspect.Signature, parameters: Columns, context_names: Sequence[str] | None) -> Binding:
+def _read(
+    signature: inspect.Signature, parameters: Columns, context_names: Sequence[str] | None, single: bool
+) -> Binding:
     arguments = signature.parameters
     kinds = {each.kind for each in arguments.values()}
     keywords = {name for name, each in arguments.items() if each.kind not in (_POSITIONAL[0], *_VARIADIC)}
@@ -103,7 +111,7 @@ def _read(signature: inspect.Signature, parameters: Columns, context_names: Sequ
     if takes_all and set(first) <= parameters.keys() and list(parameters) != first:
         keywords |= parameters.keys() | conditions.keys()
     by_name = set(first) <= {*parameters, *conditions, RNG} and (
-        named(parameters, first) or (named(parameters, []) and named(conditions, places[1:2]))
+        named(parameters, first) or (named(parameters, []) and (single or named(conditions, places[1:2])))
     )
     rng = RNG in keywords - parameters.keys() - conditions.keys() and (by_name or first != [RNG])
     # A default of another kind, such as a RandomState, says that a Generator would not do.
