@@ -47,6 +47,8 @@ _MOST_BATCH = 32_000
 # Even a first round must learn how θ acts, unless its work is below _LEAST_WORK.
 _LEAST_STEPS = 90
 _LEAST_WORK = 0.1
+# An early round only has to say where to simulate, and the next goes on from its weights.
+_MOST_EARLY_STEPS = 150
 
 
 class FieldLikelihood(Likelihood):
@@ -99,7 +101,7 @@ class FieldLikelihood(Likelihood):
 
     def schedule(self, work: float, runs: float, last: bool) -> Schedule:
         usual, _ = steps_and_batch(work, self.passes)
-        steps = max(usual, min(work / _LEAST_WORK, 1) * _LEAST_STEPS)
+        steps = max(usual if last else min(usual, _MOST_EARLY_STEPS), min(work / _LEAST_WORK, 1) * _LEAST_STEPS)
         fields = _LAST_FIELDS * max(work, 1) ** (1 / 3) if last else _EARLY_FIELDS
         batch = max(fields * self.rows_per_run, _LEAST_BATCH)
         steps *= max(batch / _MOST_BATCH, 1)

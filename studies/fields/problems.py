@@ -1,0 +1,157 @@
+"""Fields with exact posteriors. Each takes the number of a data set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import optimize, special, stats
+from torch import Tensor
+
+from studies.series.problems import Problem
+
+_GAUSSIAN_BOX = {"sd": (0.2, 3.0), "reach": (0.3, 5.0), "nugget": (0.05, 1.5)}
+_GAUSSIAN_TRUTH = (1.0, 2.0, 0.4)
+_DRAWS = 20_000
+
+
+def exact_draws(
+    log_likelihood: Callable[[np.ndarray], np.ndarray], box: dict[str, Any], start: Any, count: int
+) -> Tensor:
+    """Under a flat prior on the ``box``, by importance sampling from a Student's t that is adapted twice."""
+    low, high = np.array(list(box.values())).T
+    rng = np.random.default_rng(0)
+
+    def height(free: np.ndarray) -> np.ndarray:
+        shares = special.expit(free)
+        return log_likelihood(low + (high - low) * shares) + np.log(shares * (1 - shares)).sum(1)
+
+    peak = optimize.minimize(lambda free: -height(free[None])[0], special.logit((start - low) / (high - low)))
+    centre = peak.x
+    shape = peak.hess_inv
+    for size in (count // 8, count // 8, count):
+        proposal = stats.multivariate_t(centre, 1.2 * shape, df=6, seed=rng)
+        free = proposal.rvs(size)
+        weights = special.softmax(
+            np.concatenate([*map(height, np.array_split(free, size // 50))]) - proposal.logpdf(free)
+        )
+        centre = weights @ free
+        shape = np.cov(free.T, aweights=weights)
+    if 1 / (weights @ weights) < count / 4:
+        raise RuntimeError("The importance weights are too uneven for a reference.")
+    return torch.tensor(low + (high - low) * special.expit(free[rng.choice(count, _DRAWS, p=weights)]))
+
+
+def _posed(
+    simulate: Any, log_likelihood: Any, box: dict[str, Any], truth: Any, data: int, count: int
+) -> Problem:
+    observed = simulate(np.array([truth]), np.random.default_rng(data))
+    prior = {name: stats.uniform(low, high - low) for name, (low, high) in box.items()}
+    reference = partial(exact_draws, partial(log_likelihood, observed[0]), box, np.array(truth), count)
+    return Problem(simulate, prior, observed, reference)
+
+
+def _each(theta: Any) -> np.ndarray:
+    """Each parameter as ``(B, 1, 1)``."""
+    return np.asarray(theta, float).T[..., None, None]
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """A Gaussian field with the correlation exp(−distance / reach) and a nugget, cut from a larger torus."""
+
+    side: int
+
+    def spectrum(self, theta: Any) -> np.ndarray:
+        sd, reach, nugget = _each(theta)
+        lags = np.abs(np.fft.fftfreq(2 * self.side, 0.5 / self.side))
+        smooth = np.fft.rfft2(np.exp(-np.hypot(lags[:, None], lags) / reach)).real
+        return sd**2 * smooth.clip(min=0) + nugget**2
+
+    def __call__(self, theta: Any, rng: np.random.Generator) -> np.ndarray:
+        waves = np.fft.rfft2(rng.normal(size=(len(theta), 2 * self.side, 2 * self.side)))
+        return np.fft.irfft2(np.sqrt(self.spectrum(theta)) * waves)[:, : self.side, : self.side].copy()
+
+    def log_likelihood(self, field: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        rows, columns = (np.abs(each[:, None] - each) for each in np.indices(field.shape).reshape(2, -1))
+        values = torch.tensor(field).view(-1, 1)
+        found = []
+        for covariance in np.fft.irfft2(self.spectrum(theta)):
+            root = torch.linalg.cholesky(torch.tensor(covariance[rows, columns]))
+            white = torch.linalg.solve_triangular(root, values, upper=False)
+            found.append(float(-white.square().sum() / 2 - root.diagonal().log().sum()))
+        return np.array(found)
+
+
+@dataclass(frozen=True)
+class Torus:
+    """A Gaussian field that wraps both ways, with a Matérn spectrum and a nugget."""
+
+    side: int
+
+    def spectrum(self, theta: Any) -> np.ndarray:
+        sd, reach, nugget = _each(theta)
+        bends = 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(self.side))
+        power = (1 + reach**2 * (bends[:, None] + bends)) ** -1.5
+        return sd**2 * power / power.mean((1, 2), keepdims=True) + nugget**2
+
+    def __call__(self, theta: Any, rng: np.random.Generator) -> np.ndarray:
+        waves = np.fft.rfft2(rng.normal(size=(len(theta), self.side, self.side)))
+        return np.fft.irfft2(
+            np.sqrt(self.spectrum(theta)[..., : waves.shape[2]]) * waves, 2 * [self.side], (1, 2)
+        )
+
+    def log_likelihood(self, field: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        spectrum = self.spectrum(theta)
+        return -(np.abs(np.fft.fft2(field, norm="ortho")) ** 2 / spectrum + np.log(spectrum)).sum((1, 2)) / 2
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Poisson counts whose rate rises across the map, and with the counts below and to the right.
+
+    So the field is made against the order in which it is read, and its law in that order is not Poisson.
+    """
+
+    side: int
+
+    def _rates(self, theta: Any, below: Any, right: Any, columns: np.ndarray) -> np.ndarray:
+        base, slope, upwards, leftwards = np.asarray(theta, float).T[..., None]
+        return base * np.exp(slope * (columns / self.side - 0.5)) + upwards * below + leftwards * right
+
+    def __call__(self, theta: Any, rng: np.random.Generator) -> np.ndarray:
+        side = self.side
+        counts = np.zeros((len(theta), side + 1, side + 1))
+        for diagonal in reversed(range(2 * side - 1)):
+            rows = np.arange(max(diagonal - side + 1, 0), min(diagonal + 1, side))
+            columns = diagonal - rows
+            rates = self._rates(theta, counts[:, rows + 1, columns], counts[:, rows, columns + 1], columns)
+            counts[:, rows, columns] = rng.poisson(rates)
+        return counts[:, :side, :side]
+
+    def log_likelihood(self, field: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        padded = np.pad(field, (0, 1))
+        columns = np.indices(field.shape)[1].ravel()
+        rates = self._rates(theta, padded[1:, :-1].ravel(), padded[:-1, 1:].ravel(), columns)
+        return (field.ravel() * np.log(rates) - rates).sum(1)
+
+
+def gaussian(data: int, side: int = 24) -> Problem:
+    model = Exponential(side)
+    return _posed(model, model.log_likelihood, _GAUSSIAN_BOX, _GAUSSIAN_TRUTH, data, 2400)
+
+
+def wrapped(data: int, side: int = 24) -> Problem:
+    model = Torus(side)
+    return _posed(model, model.log_likelihood, _GAUSSIAN_BOX, _GAUSSIAN_TRUTH, data, _DRAWS)
+
+
+def counts(data: int, side: int = 20) -> Problem:
+    model = Spread(side)
+    box = {"base": (0.1, 4.0), "slope": (-2.0, 2.0), "upwards": (0.0, 0.48), "leftwards": (0.0, 0.48)}
+    return _posed(model, model.log_likelihood, box, (1.2, 0.8, 0.35, 0.25), data, _DRAWS)
+
+
+PROBLEMS = (gaussian, wrapped, counts)
