@@ -19,6 +19,8 @@ from mtsinfer.neural.state import Runs
 # The chance that any value of the model's own data is taken for gross, and that one is suspected.
 _LEVEL = 0.01
 _SUSPICION_LEVEL = 0.05
+# In usual misses: a larger one is suspected even if the prior allows tails that heavy.
+_SUSPECT_MISS = 4.5
 # More than this share are not a few, and are the business of the statistics.
 _MOST_SHARE = 0.2
 # With fewer runs than this there is no tail to go by.
@@ -89,7 +91,8 @@ class _Judge:
         )
         usual = self._misses(tested.outputs, tested.context).flatten()
         chance = (_SUSPICION_LEVEL if suspicious else _LEVEL) / int(data.values.isfinite().sum()) / 2
-        self._limits = -_limit(-usual, chance), _limit(usual, chance)
+        most = _SUSPECT_MISS if suspicious else math.inf
+        self._limits = -min(_limit(-usual, chance), most), min(_limit(usual, chance), most)
 
     def excess(self, aside: Tensor) -> Tensor:
         """Each of the data's misses over its limit. The values ``aside`` are no neighbours."""

@@ -70,16 +70,21 @@ def _sift_logs(data: Dataset, runs: Runs, suspicious: bool, margin: float, label
     simulated = _as_runs(runs.events.compact().values)
     aside = gross_values(Dataset(logs.values, [], channels=logs.width), simulated, suspicious, margin=margin)
     owners = torch.arange(len(logs)).repeat_interleave(logs.counts)
-    names = [
-        f"{logs.labels[column]} = {logs.values[row, column]:.6g} with all of event "
-        f"{row + 1 - logs.starts[owners[row]]}{_among(int(owners[row]), data, labels)}"
-        for row, column in aside.nonzero().tolist()
-    ]
     kept = ~aside.any(1)
+    names = [
+        f"event {row + 1 - logs.starts[owners[row]]} ({_cells(logs, row)}){_among(int(owners[row]), data, labels)}"
+        for row in (~kept).nonzero()[:, 0].tolist()
+    ]
     counts = owners[kept].bincount(minlength=len(logs))
     events = Events(logs.values[kept], counts.cumsum(0) - counts, counts, logs.names)
     remaining = data._replace(values=counts[:, None].double(), events=events)
     return Sifted(remaining, names, torch.ones(len(logs), dtype=torch.bool))
+
+
+def _cells(logs: Events, row: int) -> str:
+    """Where two of an event's values contradict each other, either may be the wrong one."""
+    cells = zip(logs.labels, logs.values[row], strict=True)
+    return ", ".join(f"{label} = {value:.6g}" for label, value in cells if value.isfinite())
 
 
 def _as_runs(rows: Tensor) -> Runs:
