@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special, stats
 from torch import Tensor
 
-from mtsinfer.data.dataset import LEAST_STEPS, Dataset
+from mtsinfer.data.dataset import LEAST_STEPS, Dataset, Grid
 from mtsinfer.diagnostics.dependence import series_statistics
+from mtsinfer.diagnostics.fields import field_statistics
 from mtsinfer.diagnostics.tails import upper_tail
 from mtsinfer.diagnostics.verdicts import Check
 
@@ -29,12 +30,14 @@ def check_outputs(
     context: Tensor | None = None,
     prior_predictive: Tensor | None = None,
     series: bool = False,
+    grid: Grid | None = None,
 ) -> Check:
     """Compare the data with outputs ``(n, k)`` simulated at the answer under ``context``, and at the prior.
 
     A posterior bends towards an impossible observation, which is why the prior's outputs are asked too. The
     value is the smallest tail probability, times the number of tests of its kind and the number of kinds.
-    A ``series`` is compared by statistics of its whole course.
+    A ``series`` is compared by statistics of its whole course, and a field with this ``grid`` by those of
+    its whole map.
     """
     if len(predictive) < _LEAST_DRAWS:
         return Check(
@@ -42,8 +45,12 @@ def check_outputs(
         )
     observed, draws, names = data.values.double().numpy(), predictive.double().numpy(), data.names
     kinds = []
-    if series or data.steps >= LEAST_STEPS:
-        statistics = series_statistics(observed, draws, names, data.channels)
+    if grid is not None or series or data.steps >= LEAST_STEPS:
+        statistics = (
+            series_statistics(observed, draws, names, data.channels)
+            if grid is None
+            else field_statistics(observed, draws, names, grid)
+        )
         kinds.append(list(_extremes(*statistics)))
         if len(observed) >= _LEAST_FOR_DISTRIBUTION:
             kinds.append(list(_distributions(*statistics, neighbours=0)))

@@ -19,6 +19,7 @@ from mtsinfer.neural.checks.coverage import check_coverage
 from mtsinfer.neural.checks.uncertainty import Uncertainty, Weighted
 from mtsinfer.neural.round import Round
 from mtsinfer.neural.state import Runs
+from mtsinfer.results.record import read_as_field
 
 # In posterior sds. Past these standard errors, a mean that is off by 0.5 or a spread by half is likely.
 _LARGEST_ERROR = 0.26
@@ -53,7 +54,8 @@ def check_data(fit: Round, predictive: Runs) -> Check:
     first = fit.state.runs[: min(fit.state.from_prior, _MOST_FROM_PRIOR)]
     from_prior = fit.network.measured(first[first.succeeded]).outputs
     series = fit.network.rows_per_run >= LEAST_STEPS
-    return check_outputs(fit.data, predictive.outputs, predictive.context, from_prior, series)
+    grid = read_as_field(fit.data, fit.standings)
+    return check_outputs(fit.data, predictive.outputs, predictive.context, from_prior, series, grid)
 
 
 @torch.no_grad()
