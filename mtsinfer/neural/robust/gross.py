@@ -1,6 +1,7 @@
 """Finds the few values that the model cannot have given, such as typing errors and a sensor's spikes.
 
-Each value is predicted from those around it. It is gross where it misses by more than the values of runs do.
+Each value is judged alone, and given those around it. It is gross where it misses what the runs expect by
+more than the runs' own values do.
 """
 
 import math
@@ -17,8 +18,8 @@ from mtsinfer.neural.robust.scores import NormalScores
 from mtsinfer.neural.state import Runs
 
 # The chance that any value of the model's own data is taken for gross, and that one is suspected.
-_LEVEL = 0.01
-_SUSPICION_LEVEL = 0.05
+_LEVEL = 0.02
+_SUSPICION_LEVEL = 0.1
 # In usual misses: a larger one is suspected even if the prior allows tails that heavy.
 _SUSPECT_MISS = 4.5
 # More than this share are not a few, and are the business of the statistics.
@@ -34,38 +35,36 @@ _COMMON_SHARE = 0.01
 # So many misses have a usual size of their own. It is this quantile, which many gross values leave alone.
 _LEAST_GROUP = 16
 _USUAL_QUANTILE = 0.7
-_NORMAL_USUAL = 1.036
+_NORMAL_USUAL = stats.norm.isf((1 - _USUAL_QUANTILE) / 2)
 # Each pass takes the worst value of each patch, and looks at the others anew.
 _MOST_PASSES = 12
 # A tail is fitted to the root of the number of misses, and so many more.
 _LEAST_TAIL = 10
 
 
-def gross_values(
-    data: Dataset, runs: Runs, suspicious: bool, alone: bool = False, margin: float = 1.0
-) -> Tensor:
+def gross_values(data: Dataset, runs: Runs, suspicious: bool, margin: float = 1.0) -> Tensor:
     """Marks the gross ones among the data's values, by ``runs`` that succeeded.
 
     Args:
         suspicious: marks whatever stands out among the data's own values, even if the runs reach it. Runs
             from a wide prior reach everything, and so do those of a posterior that a gross value has dragged.
-        alone: judges each value without its neighbours, for a model that has their dependence wrong.
         margin: a factor on how far a value must miss.
     """
-    aside = torch.zeros_like(data.values, dtype=torch.bool)
     if len(runs) < _LEAST_RUNS:
-        return aside
-    judge = _Judge(data, runs, suspicious, alone)
+        return torch.zeros_like(data.values, dtype=torch.bool)
+    judge = _Judge(data, runs, suspicious)
+    aside = alone = judge.excess(None) > margin
     excess = judge.excess(aside)
     for _ in range(_MOST_PASSES):
-        left = excess.masked_fill(aside, 0.0)
-        worst = (left > margin) & (left >= judge.neighbours.largest_nearby(left))
-        if not worst.any():
+        missing = (excess > margin) & ~aside
+        if not missing.any():
             break
-        aside = aside | worst
+        # Of neighbours that contradict each other, the one to go is that which the rest expect least.
+        apart = judge.excess(aside | missing).where(missing, 0.0)
+        aside = aside | (missing & (apart >= judge.neighbours.largest_nearby(apart)))
         excess = judge.excess(aside)
     # A value may have missed only because its neighbour was gross.
-    aside &= excess > margin
+    aside = alone | (aside & (excess > margin))
     count = int(data.values.isfinite().sum())
     return aside & (int(aside.sum()) <= min(max(_MOST_SHARE * count, 1), count - 1))
 
@@ -73,46 +72,55 @@ def gross_values(
 class _Judge:
     """Half of the runs teach what to expect of a value, and the others show how far values miss that."""
 
-    def __init__(self, data: Dataset, runs: Runs, suspicious: bool, alone: bool) -> None:
+    def __init__(self, data: Dataset, runs: Runs, suspicious: bool) -> None:
         self._data = data
         self._suspicious = suspicious
         self._shape = shape_of(data)
         width = data.values.shape[1]
-        self._taught = runs[::2][-max(_TAUGHT_VALUES // width, _LEAST_TAUGHT) :]
+        taught = runs[::2][-max(_TAUGHT_VALUES // width, _LEAST_TAUGHT) :]
         tested = runs[1::2][-max(_TESTED_VALUES // width, _LEAST_RUNS) :]
-        self._ordered = self._taught.outputs.T.sort().values.contiguous()
-        self._scores = NormalScores.fit(self._taught.outputs)
+        self._ordered = taught.outputs.T.sort().values.contiguous()
+        self._scores = NormalScores.fit(taught.outputs)
         self._context = ContextCoding.fit(data.context)
-        self.neighbours = Neighbours(self._shape, self._context.dim, alone)
+        self.neighbours = Neighbours(self._shape, self._context.dim)
         self.neighbours.learn(
-            self._scores(self._taught.outputs),
-            self._context(self._taught.context, len(self._taught)),
+            self._scores.ranges(taught.outputs),
+            self._context(taught.context, len(taught)),
             float(data.values.isnan().double().mean()),
         )
-        usual = self._misses(tested.outputs, tested.context).flatten()
-        chance = (_SUSPICION_LEVEL if suspicious else _LEVEL) / int(data.values.isfinite().sum()) / 2
-        most = _SUSPECT_MISS if suspicious else math.inf
-        self._limits = -min(_limit(-usual, chance), most), min(_limit(usual, chance), most)
+        none = torch.zeros_like(tested.outputs, dtype=torch.bool)
+        self._alone = self._limits(self._misses(tested.outputs, tested.context, None))
+        self._amid = self._limits(self._misses(tested.outputs, tested.context, none))
 
-    def excess(self, aside: Tensor) -> Tensor:
-        """Each of the data's misses over its limit. The values ``aside`` are no neighbours."""
+    def excess(self, aside: Tensor | None) -> Tensor:
+        """Each of the data's misses over its limit: given the neighbours that are not ``aside``, or alone."""
         misses = self._misses(self._data.values, self._data.context, aside)
-        return misses / torch.where(misses < 0, *self._limits)
+        return misses / torch.where(misses < 0, *(self._alone if aside is None else self._amid))
 
-    def _misses(self, values: Tensor, context: Tensor | None, aside: Tensor | None = None) -> Tensor:
-        misses = self.neighbours.misses(self._scores(values), self._context(context, len(values)), aside)
+    def _misses(self, values: Tensor, context: Tensor | None, aside: Tensor | None) -> Tensor:
+        misses = self._scores(values)
+        if aside is not None:
+            misses = self.neighbours.misses(misses, self._context(context, len(values)), aside)
         # The misses of a series' channel are measured by each other, and those of a row by the other rows.
         groups = (1, -1, self._shape[0]) if len(self._shape) == 1 else (len(values), -1, self._shape[-1])
-        relative = _among_their_own(misses.view(groups), values.reshape(groups)).view_as(misses)
+        relative = _among_their_own(misses.reshape(groups), values.reshape(groups)).reshape(misses.shape)
         # A run is a single row, so the runs cannot show how well some rows know their usual miss.
         if len(self._shape) == 1 and not self._suspicious:
             relative = relative.clamp(misses.clamp(max=0), misses.clamp(min=0))
         return relative.nan_to_num(0.0).masked_fill(self._is_common(values), 0.0)
 
+    def _limits(self, misses: Tensor) -> tuple[float, float]:
+        # Each value is judged in two ways, and on two sides.
+        tests = 4 * int(self._data.values.isfinite().sum())
+        chance = (_SUSPICION_LEVEL if self._suspicious else _LEVEL) / tests
+        most = _SUSPECT_MISS if self._suspicious else math.inf
+        return -min(_limit(-misses.flatten(), chance), most), min(_limit(misses.flatten(), chance), most)
+
     def _is_common(self, values: Tensor) -> Tensor:
         columns = values.T.contiguous()
         first, last = (torch.searchsorted(self._ordered, columns, right=right) for right in (False, True))
-        return max(_COMMON_SHARE * len(self._taught), 1) < (last - first).T
+        repeats = (last - first).T
+        return repeats > max(_COMMON_SHARE * self._ordered.shape[1], 1)
 
 
 def _among_their_own(misses: Tensor, values: Tensor) -> Tensor:

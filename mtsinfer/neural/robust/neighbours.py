@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +10,13 @@ from torch.nn import functional
 
 from mtsinfer.neural.training.soap import Soap
 
-# A series' step is predicted from this many on each side, and a field's cell from so many in each direction.
+# By the number of axes: how far a patch reaches from its middle. A row has none, and a field two.
 _REACHES = {0: 0, 1: 6, 2: 2}
 # With many channels the reach is shorter, so that a patch has about this many values at most.
 _MOST_VALUES = 200
 _WIDTH = 48
-_STEPS = 200
+_STEPS = 250
+_WARMING_STEPS = 10
 _BATCH = 192
 _RATE = 1e-2
 _DECAY = 0.02
@@ -25,7 +27,20 @@ _LARGEST_INPUT = 4.0
 # Misses are fitted as Student's with these degrees of freedom, so that a few large ones do not set the scale.
 _FREEDOM = 6.0
 _LOG_SCALES = (-6.0, 2.0)
+# A channel's whole course is described by these quantiles of its values, and the last of its changes.
+_QUANTILES = (0.2, 0.5, 0.8)
+_LEAST_CHANGE = 1e-2
 _CHUNK = 4096
+
+
+class _Known(NamedTuple):
+    """Attributes:
+    scores: ``(n, k + 1)``, with a last column of gaps that stands for all places beyond the edge.
+    wholes: ``(n, w)``, what holds for a whole observation: its context, and its channels' courses.
+    """
+
+    scores: Tensor
+    wholes: Tensor
 
 
 class Neighbours(nn.Module):
@@ -35,21 +50,20 @@ class Neighbours(nn.Module):
 
     Args:
         shape: of one observation, with the channels last. A row is one place with many channels.
-        blind: whether to leave the neighbours out, and judge each value alone.
     """
 
-    def __init__(self, shape: tuple[int, ...], context_dim: int, blind: bool) -> None:
+    def __init__(self, shape: tuple[int, ...], context_dim: int) -> None:
         super().__init__()
         *axes, self._channels = shape
-        self._blind = blind
-        self._patches = _patches(axes, self._channels, blind)
+        self._shape = shape
+        self._patches = _patches(axes, self._channels)
         places = itertools.product(*(torch.linspace(-1, 1, size).tolist() for size in axes))
         self._places = torch.tensor(list(places)).view(len(self._patches), len(axes))
         size = self._patches.shape[1]
         self._middle = (size - self._channels) // 2
-        inputs = 2 * size + len(axes) + context_dim
+        courses = bool(axes) * self._channels * (len(_QUANTILES) + 1)
         self.layers = nn.Sequential(
-            nn.Linear(inputs, _WIDTH),
+            nn.Linear(2 * size + len(axes) + context_dim + courses, _WIDTH),
             nn.SiLU(),
             nn.Linear(_WIDTH, _WIDTH),
             nn.SiLU(),
@@ -60,71 +74,69 @@ class Neighbours(nn.Module):
         self.float()
 
     @torch.enable_grad()
-    def learn(self, scores: Tensor, context: Tensor, gap_share: float) -> None:
-        """From the runs' ``scores`` ``(n, k)``."""
+    def learn(self, ranges: Tensor, context: Tensor, gap_share: float) -> None:
+        """From the runs' lowest and highest scores ``(2, n, k)``, which differ for an atom."""
         optimizer = Soap(self.parameters(), _DECAY)
-        padded = _padded(scores)
+        known = self._known(ranges.mean(0), context)
+        # An atom is spread over its range, or a scale would shrink to nothing around it.
+        targets = ranges[0].lerp(ranges[1], torch.rand_like(ranges[0])).flatten().float()
+        hidden = max(_HIDDEN_SHARE, gap_share) * (torch.arange(_BATCH)[:, None] % 2)
         for step in range(_STEPS):
-            optimizer.param_groups[0]["lr"] = _RATE * min((step + 1) / 10, 2 * (1 - step / _STEPS), 1)
-            cells = torch.randint(scores.numel(), (_BATCH,))
-            hidden = max(_HIDDEN_SHARE, gap_share) * (torch.arange(_BATCH)[:, None] % 2)
-            misses, log_scales = self._predict(padded, context, cells, hidden)
-            loss = (log_scales + (_FREEDOM + 1) / 2 * (misses.square() / _FREEDOM).log1p()).mean()
+            optimizer.param_groups[0]["lr"] = _RATE * min(
+                (step + 1) / _WARMING_STEPS, 2 - 2 * step / _STEPS, 1
+            )
+            cells = torch.randint(len(targets), (_BATCH,))
+            means, scales = self._predict(known, cells, hidden)
+            squares = ((targets[cells] - means) / scales).square()
+            loss = (scales.log() + (_FREEDOM + 1) / 2 * (squares / _FREEDOM).log1p()).mean()
             optimizer.zero_grad()
             loss.backward()
             nn.utils.clip_grad_norm_(self.parameters(), 1.0)
             optimizer.step()
 
     @torch.no_grad()
-    def misses(self, scores: Tensor, context: Tensor, aside: Tensor | None = None) -> Tensor:
+    def misses(self, scores: Tensor, context: Tensor, aside: Tensor) -> Tensor:
         """``(n, k)``: each score's standardized miss. Those set ``aside`` are no neighbours."""
-        padded = _padded(scores)
-        shown = padded if aside is None else _padded(scores.masked_fill(aside, torch.nan))
-        pieces = torch.arange(scores.numel()).split(_CHUNK)
-        found = [self._predict(shown, context, cells, own=padded)[0] for cells in pieces]
-        return torch.cat(found).double().view_as(scores)
+        known = self._known(scores.masked_fill(aside, torch.nan), context)
+        found = [self._predict(known, cells) for cells in torch.arange(scores.numel()).split(_CHUNK)]
+        means, scales = (torch.cat(each).view(scores.shape) for each in zip(*found, strict=True))
+        return (scores - means) / scales
 
     def largest_nearby(self, values: Tensor) -> Tensor:
         """``(n, k)``: the largest of some positive ``values`` in each one's patch."""
-        if self._blind:
-            return values
-        padded = functional.pad(values, (0, 1))
-        largest = torch.stack([row[self._patches].amax(1) for row in padded])
+        largest = functional.pad(values, (0, 1))[:, self._patches].amax(2)
         return largest.repeat_interleave(self._channels, 1)
 
-    def _predict(
-        self,
-        padded: Tensor,
-        context: Tensor,
-        cells: Tensor,
-        hidden: Tensor | None = None,
-        own: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """The standardized misses of some ``cells``, counted through all rows, and the log scales."""
-        rows = cells // (padded.shape[1] - 1)
-        columns = cells % (padded.shape[1] - 1)
-        places = columns // self._channels
-        channels = (columns % self._channels)[:, None]
-        patches = padded[rows[:, None], self._patches[places]]
-        seen = patches.isfinite().scatter(1, self._middle + channels, False) & (not self._blind)
+    def _known(self, scores: Tensor, context: Tensor) -> _Known:
+        scores = scores.float().clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        wholes = [context.float()]
+        if len(self._shape) > 1:
+            # Without them the network would have to guess how rough a course is from the few steps nearby.
+            course = scores.reshape(len(scores), *self._shape)
+            changes = course.diff(dim=1).abs().flatten(1, -2).nanquantile(_QUANTILES[-1], 1)
+            levels = course.flatten(1, -2).nanquantile(scores.new_tensor(_QUANTILES), 1)
+            wholes += [(changes + _LEAST_CHANGE).log(), *levels]
+        return _Known(functional.pad(scores, (0, 1), value=torch.nan), torch.cat(wholes, -1).nan_to_num())
+
+    def _predict(self, known: _Known, cells: Tensor, hidden: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The means and the scales of some ``cells``, which are counted through all observations."""
+        rows = cells // self._channels // len(self._patches)
+        places = cells // self._channels % len(self._patches)
+        channels = (cells % self._channels)[:, None]
+        patches = known.scores[rows[:, None], self._patches[places]]
+        seen = patches.isfinite().scatter(1, self._middle + channels, False)
         if hidden is not None:
             seen &= torch.rand(seen.shape) >= hidden
-        patches = patches.where(seen, 0.0).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
-        inputs = torch.cat([patches, ~seen, self._places[places], context[rows]], -1).float()
+        patches = patches.where(seen, 0.0)
+        inputs = torch.cat([patches, ~seen, self._places[places], known.wholes[rows]], -1).float()
         means, log_scales = self.layers(inputs).chunk(2, -1)
         means = (means + self.linear(patches)).gather(1, channels)[:, 0]
-        log_scales = log_scales.gather(1, channels)[:, 0].clamp(*_LOG_SCALES)
-        return ((padded if own is None else own)[rows, columns] - means) / log_scales.exp(), log_scales
+        return means, log_scales.gather(1, channels)[:, 0].clamp(*_LOG_SCALES).exp()
 
 
-def _padded(scores: Tensor) -> Tensor:
-    """With a last column of gaps, which stands for all places beyond the edge."""
-    return functional.pad(scores.float(), (0, 1), value=torch.nan)
-
-
-def _patches(axes: list[int], channels: int, blind: bool) -> Tensor:
+def _patches(axes: list[int], channels: int) -> Tensor:
     """``(places, size)``: the columns around each place, with -1 beyond the edge."""
-    reach = 0 if blind else _REACHES[len(axes)]
+    reach = _REACHES[len(axes)]
     while reach > 1 and (2 * reach + 1) ** len(axes) * channels > _MOST_VALUES:
         reach -= 1
     places = math.prod(axes)

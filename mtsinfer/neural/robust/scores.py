@@ -35,14 +35,18 @@ class NormalScores(NamedTuple):
 
     def __call__(self, values: Tensor) -> Tensor:
         """A gap stays NaN, and an atom gets the middle of its range."""
+        return self.ranges(values).mean(0)
+
+    def ranges(self, values: Tensor) -> Tensor:
+        """``(2, n, k)``: the lowest and the highest score of each value."""
         columns = values.T.contiguous()
         low = self.quantiles[:, :1]
         high = self.quantiles[:, -1:]
         inside = columns.nan_to_num().clamp(low, high)
-        scores = (self._between(inside, right=False) + self._between(inside, right=True)) / 2
+        scores = torch.stack([self._between(inside, right) for right in (False, True)])
         excess = (columns - inside) / torch.where(columns < low, *self.units[..., None])
         scores = scores.where(excess == 0, excess.sign() * _KNOTS[-1])
-        return (scores + _STRAIGHT * (excess / _STRAIGHT).asinh()).T
+        return (scores + _STRAIGHT * (excess / _STRAIGHT).asinh()).mT
 
     def _between(self, columns: Tensor, right: bool) -> Tensor:
         """The lowest score of each value, or with ``right`` its highest."""

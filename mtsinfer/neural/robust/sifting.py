@@ -9,14 +9,13 @@ from torch import Tensor
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.events import Events
 from mtsinfer.neural.robust.gross import gross_values
-from mtsinfer.neural.robust.layout import shape_of
 from mtsinfer.neural.state import Runs
 
-# Where steps or events are judged as rows, so many of the runs' are drawn.
+# The events of logs are judged as rows, against so many of the runs'.
 _MOST_ROWS = 40_000
 # A model that is too simple has the tails wrong, and trimming the data's would bias their means. So a value
 # must then miss by this many times as much.
-_MISFIT_MARGIN = 2.0
+_MISFIT_MARGIN = 1.5
 
 
 class Sifted(NamedTuple):
@@ -39,13 +38,7 @@ def sift(
     margin = _MISFIT_MARGIN if too_simple else 1.0
     if data.events is not None:
         return _sift_logs(data, runs, suspicious, margin, labels)
-    shape = shape_of(data)
-    if not too_simple or len(shape) == 1:
-        return without(data, gross_values(data, runs, suspicious, too_simple, margin), labels)
-    # Such a model may have the timing wrong too, so a value is held against those of all places.
-    places = Dataset(data.values.reshape(-1, shape[-1]), [], channels=shape[-1])
-    pooled = _as_runs(runs.outputs.reshape(-1, shape[-1]))
-    return without(data, gross_values(places, pooled, suspicious, True, margin).view_as(data.values), labels)
+    return without(data, gross_values(data, runs, suspicious, margin), labels)
 
 
 def without(data: Dataset, aside: Tensor, labels: Sequence[str] = ()) -> Sifted:
@@ -67,8 +60,10 @@ def _sift_logs(data: Dataset, runs: Runs, suspicious: bool, margin: float, label
     """A log can have no gaps, so the whole event goes."""
     assert runs.events is not None
     logs: Events = data.events.compact()
-    simulated = _as_runs(runs.events.compact().values)
-    aside = gross_values(Dataset(logs.values, [], channels=logs.width), simulated, suspicious, margin=margin)
+    rows = runs.events.compact().values
+    rows = rows[torch.randperm(len(rows))[:_MOST_ROWS]]
+    simulated = Runs(rows[:, :0], rows)
+    aside = gross_values(Dataset(logs.values, [], channels=logs.width), simulated, suspicious, margin)
     owners = torch.arange(len(logs)).repeat_interleave(logs.counts)
     kept = ~aside.any(1)
     names = [
@@ -85,11 +80,6 @@ def _cells(logs: Events, row: int) -> str:
     """Where two of an event's values contradict each other, either may be the wrong one."""
     cells = zip(logs.labels, logs.values[row], strict=True)
     return ", ".join(f"{label} = {value:.6g}" for label, value in cells if value.isfinite())
-
-
-def _as_runs(rows: Tensor) -> Runs:
-    rows = rows[torch.randperm(len(rows))[:_MOST_ROWS]]
-    return Runs(rows[:, :0], rows)
 
 
 def _among(row: int, data: Dataset, labels: Sequence[str]) -> str:
