@@ -161,7 +161,8 @@ def main() -> None:
             spread = np.exp(np.abs(np.log((own[2] - own[0]) / (exact[2] - exact[0]))))
             failed = [check.name for check in posterior.diagnostics.values() if not check.ok]
             print(
-                f"{name:9} seed {seed}  median {off.max():.2f}  spread {spread.max():.2f}  {seconds:.0f} s  failed {failed}"
+                f"{name:9} seed {seed}  median {off.max():.2f}  spread {spread.max():.2f}  "
+                f"{seconds:.0f} s  failed {failed}"
             )
             print(posterior.diagnostics.get("set_aside", ""), flush=True)
 

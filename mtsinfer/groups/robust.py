@@ -26,6 +26,9 @@ _AGREEING = 0.75
 class RobustGroupedRounds(ReviewedRounds, GroupedRounds):
     """It takes no statistics in place of the data, since a group seldom has the rows for them."""
 
+    # It takes two rounds to learn what is usual in each group.
+    suspicious_rounds = 4
+
     def run_round(self, stage: Stage) -> Round:
         with self.seeded("review"):
             self.sifted = self._sift(self.suspicious(stage))

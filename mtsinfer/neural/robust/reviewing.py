@@ -14,8 +14,6 @@ from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.neural.state import Runs
 from mtsinfer.seeding import seeded
 
-# In so many first rounds a value that stands out is left out on suspicion, so that it drags no posterior.
-_SUSPICIOUS_ROUNDS = 2
 # The newest runs are those of the last round, and at least this share of all.
 _NEWEST_SHARE = 1 / 3
 _MOST_NEWEST = 3000
@@ -24,15 +22,17 @@ _MOST_NEWEST = 3000
 class ReviewedRounds(SimulatingRounds):
     """Attributes:
     sifted: the data without the values that the present round takes for gross.
+    suspicious_rounds: in so many first ones, a value that stands out is left out so that it drags nothing.
     """
 
     sifted: Sifted
+    suspicious_rounds = 2
 
     def described(self) -> dict[str, Any]:
         return super().described() | {"robust": True}
 
     def suspicious(self, stage: Stage) -> bool:
-        return stage.checks is None and len(self.state.trained_on) < _SUSPICIOUS_ROUNDS
+        return stage.checks is None and len(self.state.trained_on) < self.suspicious_rounds
 
     def newest(self) -> Tensor:
         """The places of the newest runs that succeeded."""

@@ -66,8 +66,9 @@ def _sift_logs(data: Dataset, runs: Runs, suspicious: bool, margin: float, label
     aside = gross_values(Dataset(logs.values, [], channels=logs.width), simulated, suspicious, margin)
     owners = torch.arange(len(logs)).repeat_interleave(logs.counts)
     kept = ~aside.any(1)
+    numbers = torch.arange(len(owners)) + 1 - logs.starts[owners]
     names = [
-        f"event {row + 1 - logs.starts[owners[row]]} ({_cells(logs, row)}){_among(int(owners[row]), data, labels)}"
+        f"event {numbers[row]} ({_cells(logs, row)}){_among(int(owners[row]), data, labels)}"
         for row in (~kept).nonzero()[:, 0].tolist()
     ]
     counts = owners[kept].bincount(minlength=len(logs))
