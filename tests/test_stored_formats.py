@@ -84,6 +84,21 @@ def test_a_posterior_with_a_category_a_constant_and_a_constraint():
     assert list(posterior.probabilities()["kind"].index) == ["a", "b"]
 
 
+def test_a_posterior_on_a_circle():
+    posterior = mtsinfer.load(DATA / "posterior_v5.safetensors")
+    assert posterior.log_prob([3.0, -3.0, 3.0 - math.tau]).tolist() == pytest.approx(
+        [0.3980, 0.2171, 0.3980], abs=2e-4
+    )
+    assert posterior.summary()["sd"].item() == pytest.approx(0.255, abs=0.005)
+    assert posterior.record.observed.isnan().tolist() == [[False, True], [False, False]]
+
+
+def test_a_likelihood_with_an_angle_and_a_timeout():
+    likelihood = mtsinfer.load(DATA / "likelihood_circles_v3.safetensors")
+    densities = likelihood.log_prob([[3.1, math.nan], [-3.1, -1.0]], [3.0])
+    assert densities.tolist() == pytest.approx([-2.0202, -0.8507], abs=2e-4)
+
+
 def moments(grid, log_density):
     weights = log_density.double().softmax(0)
     mean = weights @ grid.double()

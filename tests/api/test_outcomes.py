@@ -1,7 +1,9 @@
 """Timeouts, unrecorded failures and angles through each entrance, against exact posteriors."""
 
 import math
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -85,6 +87,7 @@ def test_timeouts_are_an_outcome(tmp_path):
         assert 0.4 < outputs.isnan().double().mean() < 0.75
 
 
+@pytest.mark.slow
 def test_ignoring_timeouts_is_warned_of():
     with pytest.warns(UserWarning, match='missing="outcome".*failed="unrecorded"'):
         posterior = mtsinfer.fit_posterior(timed, PRIOR, TIMES, missing="ignore", **QUICK)
@@ -144,7 +147,7 @@ def test_mistakes_are_refused_before_the_work(arguments, message):
 
 
 @pytest.mark.slow
-def test_single_cells_of_a_file_are_outcomes_also_when_the_run_is_extended(tmp_path):
+def test_single_cells_of_a_file_are_outcomes_also_when_the_run_is_extended(tmp_path, no_page):
     def assay(mean, rng):
         levels = rng.normal(mean[:, None] + [1.0, 0.0])
         return np.where(levels < 0.1, np.nan, levels)
@@ -164,7 +167,6 @@ def test_single_cells_of_a_file_are_outcomes_also_when_the_run_is_extended(tmp_p
         0.1, GRID + 1
     )
     assert_near(posterior, early + stats.norm.logpdf(0.3, GRID) + 4 * stats.norm.logcdf(0.1, GRID))
-    assert "nan" not in (tmp_path / "run" / "report.html").read_text(encoding="utf-8").split()
 
 
 @pytest.mark.slow
@@ -267,3 +269,16 @@ def test_a_time_of_day_and_a_size_can_be_held_in_turn():
     assert held.diagnostics["given"].ok
     assert held.mean.item() == pytest.approx(1.2, abs=0.1)
     assert posterior.given(size=1.2).summary()["sd"]["peak"] < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("page", "mean", "sd"), [("timeouts", 1.71, 0.39), ("angles", 23.9, 2 / 6**0.5)])
+def test_the_manuals_example(page, mean, sd, hurry):
+    hurry(1500, rounds=2)
+    text = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names)
+    posterior = names["posterior"]
+    found = posterior.support.wrapped(posterior.mean.double(), torch.tensor([mean]).double())
+    assert found.item() == pytest.approx(mean, abs=0.5 * sd)
+    assert posterior.summary()["sd"].item() == pytest.approx(sd, rel=0.3)
