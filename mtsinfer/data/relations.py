@@ -128,14 +128,18 @@ class Relations:
         terms = self.terms(rows)
         return torch.stack([base.distances(rows[..., at], terms) for at, base in enumerate(self.bases)], -1)
 
+    def is_running(self, column: int) -> bool:
+        """Whether the column is measured from its own last value, as a clock or a running total is."""
+        return self.bases[column].terms == [len(self.order) + column]
+
     def name_of(self, column: int, names: Sequence[str]) -> str:
         """What to call a column's distances. The ``names`` are in the columns' order here."""
         base = self.bases[column]
         if not base.terms:
             return names[column]
-        if base.terms == [len(self.order) + column]:
+        if self.is_running(column):
             return f"the {'wait' if column < self.times else 'step'} in {names[column]}"
-        return f"{names[column]} {'less its least' if base.sign > 0 else 'below its greatest'} possible value"
+        return f"{names[column]} {'above' if base.sign > 0 else 'below'} its bound"
 
     def _sample(self, blocks: list[Block]) -> tuple[Tensor, Tensor]:
         """The terms of all rows, and whether each row is a log's first."""

@@ -7,12 +7,13 @@ from matplotlib.figure import Figure
 
 from mtsinfer.data.relations import Relations
 from mtsinfer.events import Events
-from mtsinfer.report.canvas import DARK, LITERAL, NARROW, OBSERVED, label, panel, span
+from mtsinfer.report.canvas import DARK, LITERAL, MIDDLE, NARROW, OBSERVED, label, panel, span
 from mtsinfer.report.courses import QUANTILES, draw_bands
 
 _MOST_OBSERVED = 12
 _MOST_COLUMNS = 6
 _SIMULATED = 3
+_MOST_PATHS = 20
 # A band is drawn through so many places, and a picture has no more marks for one log than _MOST_MARKS.
 _PLACES = 150
 _MOST_MARKS = 1500
@@ -26,16 +27,29 @@ def log_plots(observed: Events, simulated: Events, width: float) -> Iterator[tup
         _arranged(relations, logs) for logs in (observed, simulated)
     )
     shown = [data[0], *runs[:_SIMULATED]]
-    yield _cumulative(f"Events up to each {names[0]}", _first(data), _first(runs), width, shares=False)
-    if relations.times or len(names) == 1:
-        yield _rugs(names[0], [rows[:, 0] for rows in shown], width)
+    steps = [column for column in range(relations.times, len(names)) if relations.is_running(column)]
+    whole = all((rows[:, 0] == rows[:, 0].round()).all() for rows in shown)
+    # Without a clock, a first column of whole numbers or of running totals is a series and no coordinate.
+    series = not relations.times and (whole or 0 in steps)
+    if series:
+        title = "Cumulative count of rows"
+        places = ([np.arange(1.0, len(rows) + 1) for rows in logs] for logs in (data, runs))
     else:
+        title = f"Cumulative count of events along {names[0]}"
+        places = (_first(logs) for logs in (data, runs))
+    yield _cumulative(title, *places, width, shares=False)
+    if not series and (relations.times or len(names) == 1):
+        yield _rugs(names[0], _first(shown), width)
+    elif not series:
         yield _scatters(names, shown, width)
-    for column in relations.free.nonzero()[:_MOST_COLUMNS, 0].tolist():
-        if column or relations.bases[0].terms:
-            name = relations.name_of(column, names)
+    for column in sorted({*steps, *relations.free.nonzero()[:, 0].tolist()})[:_MOST_COLUMNS]:
+        if column in steps or (series and not column):
+            yield _paths(names, column, relations.times > 0, data, runs)
+        elif column or relations.times:
             values = ([rows[:, column] for rows in logs] for logs in (data_distances, run_distances))
-            yield _cumulative(name[0].upper() + name[1:], *values, NARROW, shares=True)
+            yield _cumulative(
+                f"Distribution of {relations.name_of(column, names)}", *values, NARROW, shares=True
+            )
 
 
 def _arranged(relations: Relations, logs: Events) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -91,6 +105,25 @@ def _rugs(name: str, logs: list[np.ndarray], width: float) -> tuple[Figure, str]
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
     return figure, "Each mark is an event. The rows should look alike in their bursts and their gaps."
+
+
+def _paths(
+    names: list[str], column: int, timed: bool, observed: list[np.ndarray], simulated: list[np.ndarray]
+) -> tuple[Figure, str]:
+    figure, axes = panel(names[column])
+    for logs, color in ((simulated[:_MOST_PATHS], MIDDLE), (observed[:_MOST_OBSERVED], OBSERVED)):
+        for rows in logs:
+            places = rows[:, 0] if timed else np.arange(1, len(rows) + 1)
+            kept = slice(None, None, 1 + len(rows) // (2 * _PLACES))
+            axes.plot(
+                places[kept],
+                rows[kept, column],
+                ".-" if len(rows) < _MOST_PATHS else "-",
+                color=color,
+                lw=0.9,
+            )
+    axes.set_xlabel(label(names[0], 30) if timed else "row", fontsize=8, labelpad=2, **LITERAL)
+    return figure, "The observed course over some simulated ones."
 
 
 def _scatters(names: list[str], logs: list[np.ndarray], width: float) -> tuple[Figure, str]:
