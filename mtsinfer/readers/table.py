@@ -175,7 +175,7 @@ class Table:
         if not (missing is None or (isinstance(missing, str) and missing in ("ignore", "outcome"))):
             raise InputError(f'missing must be None, "ignore" or "outcome", not {missing!r}.')
         table = self if missing else self.without_spacers(may_be_steps=gaps is None)
-        values = table.floats(limits=missing == "outcome")
+        values = table.floats(missing == "outcome", "" if gaps else _LIMIT_REMEDY)
         for row, column in np.argwhere(np.isinf(values) if missing else ~np.isfinite(values))[:1]:
             cell, place = table.cells[row, column], table.place(row, column)
             if np.isinf(values[row, column]):
@@ -205,10 +205,10 @@ class Table:
         self.account.skip(empty, f"empty{advice}", doubt=True)
         return self.without_rows(np.isin(self.rows, self.spacers))
 
-    def floats(self, limits: bool = False) -> np.ndarray:
+    def floats(self, limits: bool = False, remedy: str = "") -> np.ndarray:
         """The cells as float64, with NaN for those that are missing, or an error for one that is neither.
 
-        With ``limits``, a cell such as ``<0.1`` counts as missing.
+        With ``limits``, a cell such as ``<0.1`` counts as missing. Otherwise its error has the ``remedy``.
         """
         if self.cells.size == 0:
             raise InputError(f"{self.source} is empty: it holds no numbers. Give at least one observation.")
@@ -220,7 +220,9 @@ class Table:
         elif not self.categories.stated and whole._plain is not None:
             values = whole._plain[self._own_cells]
         else:
-            values = np.stack([self._values(index, limits) for index in range(self.cells.shape[1])], 1)
+            values = np.stack(
+                [self._values(index, limits, remedy) for index in range(self.cells.shape[1])], 1
+            )
         self._sum_up()
         return values
 
@@ -281,7 +283,7 @@ class Table:
         wide = self.cells.shape[1] > len(self.cells) and (self.kinds == NUMBER).all()
         return plain_numbers(self.cells, self.conventions) if wide else None
 
-    def _values(self, index: int, limits: bool) -> np.ndarray:
+    def _values(self, index: int, limits: bool, remedy: str) -> np.ndarray:
         column = self.column(index)
         try:
             if listed_as := labels.list_of(column, self.categories):
@@ -301,7 +303,7 @@ class Table:
                 )
                 raise CellError(
                     row,
-                    f"{str(column.cells[row])[:60]!r} {fault}. {_LIMIT_REMEDY * is_limit}"
+                    f"{str(column.cells[row])[:60]!r} {fault}. {remedy * is_limit}"
                     "Correct it, write NA if it is missing, or name the columns to read with columns=.",
                 )
         except CellError as error:

@@ -16,6 +16,9 @@ from mtsinfer.neural.round import Round
 from mtsinfer.neural.state import NeuralState
 from mtsinfer.running.blanks import BLANK
 
+# A code is looked for among this many values, or this many runs.
+_SEARCHED_VALUES = 1_000_000
+_LEAST_SEARCHED = 100
 # A code for a failure is the least or the greatest value of all, and stands in this many runs or more.
 _LEAST_REPEATS = 3
 # No other value comes within this share of a code such as 999, nor within this many times their own range
@@ -46,7 +49,8 @@ def doubts_on_failures(job: Job, state: NeuralState, data: Dataset) -> Iterator[
             f'count as failed, while missing="ignore" takes the empty cells for not observed. '
             f"{_BOTH_MEANINGS}"
         )
-    outputs = restored(state.runs.outputs, state.stand_ins)[state.runs.succeeded]
+    first = state.runs[: max(_SEARCHED_VALUES // state.runs.outputs.shape[1], _LEAST_SEARCHED)]
+    outputs = restored(first.outputs, state.stand_ins)[first.succeeded]
     if found := failure_code(outputs):
         code, column, count = found
         yield (
