@@ -57,7 +57,7 @@ def misfits_of(joint: Joint, draws: Points, predictive: Runs | None) -> Misfits:
     """The network draws the data anew, which costs no simulations. Logs come from the ``predictive`` runs."""
     likelihood = joint.likelihood.under(joint.likelihood.network)
     data = likelihood.data
-    count = min(max(int(_OUTPUTS / likelihood.cost), _FEWEST_REPLICATES), _MOST_REPLICATES)
+    count = min(max(int(_OUTPUTS / likelihood.size), _FEWEST_REPLICATES), _MOST_REPLICATES)
     draws = draws.at(torch.randint(len(draws.shared), (count,)))
     shared, own = parameters(joint.model, draws)
     inputs = joint.model.inputs(shared[:, None], own)

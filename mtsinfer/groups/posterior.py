@@ -58,7 +58,10 @@ class GroupedPosterior(Posterior):
     def for_group(self, group: Any = None, *, prior: Any = None, constraint: Any = None) -> Posterior:
         """The posterior of all that the simulator takes in one group: its own parameters, and shared ones."""
         return self._marginal(
-            group, self._fitted.taken, None if prior is None else self._stated(prior, constraint)
+            group,
+            self._fitted.taken,
+            None if prior is None else self._stated(prior, constraint),
+            RunPosterior,
         )
 
     def predictive(
@@ -233,6 +236,15 @@ class GroupedPosterior(Posterior):
         return dataclasses.replace(
             record, diagnostics=diagnostics, predictive=record.predictive[:0], predictive_context=context
         )
+
+
+class RunPosterior(Posterior):
+    """That of all the parameters of one group's runs, which the simulator gets as it did in the fit."""
+
+    def predictive(
+        self, simulator: Callable[..., Any], n: int = 1000, *, context: Any = None, **running: Any
+    ) -> Tensor:
+        return super().predictive(simulator, n, context=context, by_name=True, **running)
 
 
 class OwnPosterior(Posterior):

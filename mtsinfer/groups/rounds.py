@@ -52,7 +52,7 @@ _DESCRIBING_RUNS = 4000
 _COMPONENTS = 8
 # In nats: the region of training reaches this far below the usual parameters of each group.
 _AROUND = 1.0
-# With a precision, the first posterior of N rows has at least _FIRST_RUNS · N / precision² runs, up to _MOST_FIRST.
+# With a precision, the first posterior of N rows has _FIRST_RUNS · N / precision² runs, up to _MOST_FIRST.
 _FIRST_RUNS = 0.25
 _MOST_FIRST = 200_000
 
@@ -127,10 +127,12 @@ class GroupedRound(DefaultRound):
             sampler = Sampler(joint, draws["wide"], power, self.on_block)
         else:
             sampler = Sampler(joint, joint.from_prior(_PRIOR_DRAWS), _PRIOR_SHARE * power, self.on_block)
-        draws["wide"] = _thinned(sampler.cool(power))
-        if len(self.state.trained_on) >= _DOUBTFUL_ROUNDS and joint.likelihood.cost >= _CHEAP:
+        # Runs only have to come near each group. Many rows make a posterior far narrower than that.
+        cheap = joint.likelihood.cost < _CHEAP
+        draws["wide"] = _thinned(sampler.cool(power, patient=not draws))
+        if len(self.state.trained_on) >= _DOUBTFUL_ROUNDS and not cheap:
             sampler = Sampler(joint, draws["narrow"], 1.0, self.on_block)
-        narrow = sampler.cool(1.0)
+        narrow = sampler.cool(1.0, patient=cheap or self.last)
         if self.last:
             self.sample = sampler.sample(self._needed, self.settings.effort)
             narrow = self.sample.sweeps.flat()
@@ -139,7 +141,7 @@ class GroupedRound(DefaultRound):
         yield from ()
 
     def _wide_power(self, joint: Joint) -> float:
-        power = _POWER / joint.likelihood.cost**0.5
+        power = _POWER / joint.likelihood.size**0.5
         if self.data.noise is None:
             return power
         return power * max(_EMULATED_POWER / power, 1) ** min(len(self.state.trained_on) / _WIDE_ROUNDS, 1)
@@ -169,6 +171,7 @@ class GroupedRounds(SimulatingRounds):
         plain.periodic = None
         super().__init__(plain, model.run_prior(self.given.membership.constants), model.noise)
         self.job = job
+        job.running = {**job.running, "by_name": True}
         self.state = GroupedState.empty(self.prior.dim)
 
     def propose(self, count: int, key: str = "", tempered: bool = True) -> Tensor:

@@ -17,7 +17,7 @@ _FEWEST_CHAINS = 4
 _MOST_CHAINS = 64
 # The proposals are fitted anew after a window of sweeps, with at least so many sweeps and draws.
 _WINDOW = 6
-_WINDOW_DRAWS = 48
+_WINDOW_DRAWS = 32
 # From one window to the next, the likelihood's power grows by at most this factor.
 _COOLING = 3.0
 # The chains have arrived when no mean moves by more than this many standard deviations between windows.
@@ -78,14 +78,18 @@ class Sampler:
         self.chains = Chains(joint, self._recent.flat().at(chosen))
 
     @torch.no_grad()
-    def cool(self, power: float) -> Points:
-        """Move to the likelihood raised to ``power``, and return the last draws there."""
+    def cool(self, power: float, patient: bool = True) -> Points:
+        """Move to the likelihood raised to ``power``, and return the last draws there.
+
+        Args:
+            patient: whether to wait there until the chains have stopped drifting.
+        """
         while self._power * _COOLING < power:
             self._power *= _COOLING
             self._search()
         self._power = power
         self._search()
-        for _ in range(_MOST_WAITING):
+        for _ in range(_MOST_WAITING * patient):
             before = self._recent.shared.flatten(0, 1).median(0).values
             self._search()
             draws = self._recent.shared.flatten(0, 1)
