@@ -36,7 +36,8 @@ def test_the_readme(hurry):
 
 
 @pytest.mark.slow
-def test_the_page_on_posteriors():
+def test_the_page_on_posteriors(hurry):
+    hurry(6000, effort=0.5, rounds=2)
     names = run_examples("docs/posteriors.md")
     first = list(names["observed"])
     both = first + names["updated"].record.observed.flatten().tolist()

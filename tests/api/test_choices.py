@@ -38,8 +38,9 @@ def test_few_runs_of_counts_give_the_exact_posterior_and_evidence():
     found = compared(posterior, grid, heights)
     (counts,) = (each for each in posterior.record.candidates if each.name == "smooth_counts")
     assert counts.lead >= -3 * counts.error
-    assert found["median_error"] < 0.4
-    assert found["spread_factor"] < 1.2
+    # A hundred runs near the posterior locate its median to a tenth of a standard deviation.
+    assert found["median_error"] < 3 * 100**-0.5
+    assert found["spread_factor"] < 1.1
     assert posterior.log_evidence == pytest.approx(float(heights.exp().mean().log()), abs=0.7)
 
 
@@ -52,7 +53,7 @@ def test_few_runs_with_outliers_give_the_exact_posterior_and_evidence():
     heights = law(grid).log_prob(torch.tensor(0.8))[:, 0]
     found = compared(posterior, grid, heights)
     assert found["median_error"] < 0.2
-    assert found["spread_factor"] < 1.3
+    assert found["spread_factor"] < 1.1
     assert posterior.log_evidence == pytest.approx(float(heights.exp().mean().log()), abs=0.3)
 
 

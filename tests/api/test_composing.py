@@ -88,6 +88,7 @@ def test_a_likelihood_of_another_simulator_is_refused(learned, shift, factor, wh
         )
 
 
+@pytest.mark.slow
 def test_a_likelihood_keeps_its_coverage_check_with_gaps(learned):
     posterior = learned.posterior([[0.3, math.nan]], missing="ignore")
     assert posterior.diagnostics["coverage"].verdict == "pass"

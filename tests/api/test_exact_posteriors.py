@@ -173,8 +173,9 @@ def test_a_prior_a_thousand_times_too_wide():
 @pytest.mark.slow
 def test_a_posterior_as_the_next_prior():
     observed = 1 + torch.randn(8)
-    first = fit(GaussianLocation(), NORMAL, observed[:4], budget=3000)
-    second = fit(GaussianLocation(), first, observed[4:], budget=3000)
+    hurried = {"budget": 3000, "options": {"rounds": 2, "effort": 0.1}}
+    first = mtsinfer.fit_posterior(GaussianLocation(), NORMAL, observed[:4], **hurried)
+    second = mtsinfer.fit_posterior(GaussianLocation(), first, observed[4:], **hurried)
     assert_close(second, (float(observed.sum()) / 9, 1 / 3))
 
 

@@ -60,6 +60,7 @@ def test_the_density_is_in_the_outputs_own_units_and_has_their_score(likelihood)
     assert difference.abs().mean() < 0.12
 
 
+@pytest.mark.slow
 def test_draws_stand_in_for_the_simulator_also_in_a_search(likelihood):
     draws = likelihood.sample(torch.full((4000, 1), 0.8), [[-1.5]])
     assert [*draws.mean(0), *draws.std(0)] == pytest.approx([-12, 8, 10, 10], abs=0.8)

@@ -61,6 +61,7 @@ def test_shapes_and_points_outside(posterior):
         posterior.log_prob(torch.rand(3))
 
 
+@pytest.mark.slow
 def test_a_saved_posterior_loads_in_a_new_process_without_lightning_or_hydra(posterior, tmp_path):
     posterior.save(tmp_path / "p.safetensors")
     program = (

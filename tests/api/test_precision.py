@@ -28,6 +28,7 @@ def _small_start(monkeypatch):
     monkeypatch.setattr(simulating, "first_budget", lambda wanted: 300)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_page")
 def test_it_grows_until_the_error_is_reached_and_a_resumed_run_keeps_its_work(tmp_path):
     seen = []

@@ -22,6 +22,7 @@ def summary(command):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_page")
 def test_portfolio(summary):
     result = summary("experiment=portfolio", "levels=2", "budget=200000", "method.estimator=rt_mlmc")

@@ -10,6 +10,7 @@ import mtsinfer
 MODEL = ("simulator=model.py:simulate", "prior.a=Normal(0,1)")
 
 
+@pytest.mark.slow
 def test_a_column_of_subjects_gives_one_table_and_one_report(command):
     Path("sites.csv").write_text("site,y\n=north,1.5\n<south>,-1\n=north,0.5\n=north,2\n")
     learned = command("job=likelihood", *MODEL, "budget=3000", "method.effort=0.05", "output_dir=learned")
@@ -32,6 +33,7 @@ def test_a_column_of_subjects_gives_one_table_and_one_report(command):
     assert "by='place' is no column" in command(*MODEL, "observed=sites.csv", "by=place").err
 
 
+@pytest.mark.slow
 def test_subjects_with_conditions_get_a_likelihood_of_their_own(command):
     Path("doses.py").write_text("def respond(a, dose, rng):\n    return rng.normal(a * dose)\n")
     Path("trials.csv").write_text("dose,who,y\n1,7,1.2\n2,7,1.8\n2,12,-2\n")

@@ -120,6 +120,7 @@ def test_the_budget_is_kept_and_counted(method):
     assert len(decision.path) == len(decision.work)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", TRUNCATED + UNBIASED)
 def test_each_estimator_reaches_the_top_level_or_the_limit(estimator):
     decision = optimize(

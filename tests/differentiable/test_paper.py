@@ -70,6 +70,7 @@ def test_algorithm_2_rests_at_the_exact_posterior_whatever_the_outer_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_two_timescales_beat_one():
     """The mean absolute errors of 60 replications differ by over three standard errors."""
     mts, sts = (mle_errors(mle_split(10**5, two), two, 60)[:, -1].abs() for two in (True, False))
