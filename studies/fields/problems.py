@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import optimize, special, stats
+from scipy import special, stats
 from torch import Tensor
 
 from studies.series.problems import Problem
@@ -15,12 +15,16 @@ from studies.series.problems import Problem
 _GAUSSIAN_BOX = {"sd": (0.2, 3.0), "reach": (0.3, 5.0), "nugget": (0.05, 1.5)}
 _GAUSSIAN_TRUTH = (1.0, 2.0, 0.4)
 _DRAWS = 20_000
+_FIRST_SPREAD = 0.3
+_LEAST_EFFECTIVE = 4000
+# On the log scale. The interpolation is then off by under 0.05 nats.
+_REACH_STEP = 0.04
+
+LogLikelihood = Callable[[np.ndarray], np.ndarray]
 
 
-def exact_draws(
-    log_likelihood: Callable[[np.ndarray], np.ndarray], box: dict[str, Any], start: Any, count: int
-) -> Tensor:
-    """Under a flat prior on the ``box``, by importance sampling from a Student's t that is adapted twice."""
+def exact_draws(log_likelihood: LogLikelihood, box: dict[str, Any], start: np.ndarray) -> Tensor:
+    """Under a flat prior on the ``box``, by importance sampling from a Student's t that is adapted in stages."""
     low, high = np.array(list(box.values())).T
     rng = np.random.default_rng(0)
 
@@ -28,28 +32,26 @@ def exact_draws(
         shares = special.expit(free)
         return log_likelihood(low + (high - low) * shares) + np.log(shares * (1 - shares)).sum(1)
 
-    peak = optimize.minimize(lambda free: -height(free[None])[0], special.logit((start - low) / (high - low)))
-    centre = peak.x
-    shape = peak.hess_inv
-    for size in (count // 8, count // 8, count):
+    centre = special.logit((start - low) / (high - low))
+    shape = np.eye(len(centre)) * _FIRST_SPREAD**2
+    for size in [_DRAWS // 10] * 4 + [_DRAWS]:
         proposal = stats.multivariate_t(centre, 1.2 * shape, df=6, seed=rng)
         free = proposal.rvs(size)
         weights = special.softmax(
             np.concatenate([*map(height, np.array_split(free, size // 50))]) - proposal.logpdf(free)
         )
         centre = weights @ free
-        shape = np.cov(free.T, aweights=weights)
-    if 1 / (weights @ weights) < count / 4:
+        # A few heavy draws must not shrink the proposal to nothing.
+        shape = shape / 20 + (free - centre).T * weights @ (free - centre)
+    if 1 / (weights @ weights) < _LEAST_EFFECTIVE:
         raise RuntimeError("The importance weights are too uneven for a reference.")
-    return torch.tensor(low + (high - low) * special.expit(free[rng.choice(count, _DRAWS, p=weights)]))
+    return torch.tensor(low + (high - low) * special.expit(free[rng.choice(_DRAWS, _DRAWS, p=weights)]))
 
 
-def _posed(
-    simulate: Any, log_likelihood: Any, box: dict[str, Any], truth: Any, data: int, count: int
-) -> Problem:
+def _posed(simulate: Any, box: dict[str, Any], truth: Any, data: int) -> Problem:
     observed = simulate(np.array([truth]), np.random.default_rng(data))
     prior = {name: stats.uniform(low, high - low) for name, (low, high) in box.items()}
-    reference = partial(exact_draws, partial(log_likelihood, observed[0]), box, np.array(truth), count)
+    reference = partial(exact_draws, simulate.likelihood_of(observed[0]), box, np.array(truth))
     return Problem(simulate, prior, observed, reference)
 
 
@@ -74,15 +76,26 @@ class Exponential:
         waves = np.fft.rfft2(rng.normal(size=(len(theta), 2 * self.side, 2 * self.side)))
         return np.fft.irfft2(np.sqrt(self.spectrum(theta)) * waves)[:, : self.side, : self.side].copy()
 
-    def log_likelihood(self, field: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def likelihood_of(self, field: np.ndarray) -> LogLikelihood:
+        """Exact in sd and nugget. In reach it is interpolated between values that lie _REACH_STEP apart."""
         rows, columns = (np.abs(each[:, None] - each) for each in np.indices(field.shape).reshape(2, -1))
-        values = torch.tensor(field).view(-1, 1)
-        found = []
-        for covariance in np.fft.irfft2(self.spectrum(theta)):
-            root = torch.linalg.cholesky(torch.tensor(covariance[rows, columns]))
-            white = torch.linalg.solve_triangular(root, values, upper=False)
-            found.append(float(-white.square().sum() / 2 - root.diagonal().log().sum()))
-        return np.array(found)
+
+        @cache
+        def axes(place: int) -> np.ndarray:
+            correlation = np.fft.irfft2(self.spectrum([[1, np.exp(place * _REACH_STEP), 0]]))[0]
+            sizes, vectors = np.linalg.eigh(correlation[rows, columns])
+            return np.stack([sizes, (field.ravel() @ vectors) ** 2])
+
+        def at(places: np.ndarray, theta: np.ndarray) -> np.ndarray:
+            sizes, squares = np.stack([axes(place) for place in places.astype(int).tolist()], 1)
+            variances = theta[:, :1] ** 2 * sizes + theta[:, 2:] ** 2
+            return -(squares / variances + np.log(variances)).sum(1) / 2
+
+        def log_likelihood(theta: np.ndarray) -> np.ndarray:
+            below, share = np.divmod(np.log(theta[:, 1]) / _REACH_STEP, 1)
+            return (1 - share) * at(below, theta) + share * at(below + 1, theta)
+
+        return log_likelihood
 
 
 @dataclass(frozen=True)
@@ -103,9 +116,14 @@ class Torus:
             np.sqrt(self.spectrum(theta)[..., : waves.shape[2]]) * waves, 2 * [self.side], (1, 2)
         )
 
-    def log_likelihood(self, field: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        spectrum = self.spectrum(theta)
-        return -(np.abs(np.fft.fft2(field, norm="ortho")) ** 2 / spectrum + np.log(spectrum)).sum((1, 2)) / 2
+    def likelihood_of(self, field: np.ndarray) -> LogLikelihood:
+        power = np.abs(np.fft.fft2(field, norm="ortho")) ** 2
+
+        def log_likelihood(theta: np.ndarray) -> np.ndarray:
+            spectrum = self.spectrum(theta)
+            return -(power / spectrum + np.log(spectrum)).sum((1, 2)) / 2
+
+        return log_likelihood
 
 
 @dataclass(frozen=True)
@@ -131,27 +149,28 @@ class Spread:
             counts[:, rows, columns] = rng.poisson(rates)
         return counts[:, :side, :side]
 
-    def log_likelihood(self, field: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def likelihood_of(self, field: np.ndarray) -> LogLikelihood:
         padded = np.pad(field, (0, 1))
-        columns = np.indices(field.shape)[1].ravel()
-        rates = self._rates(theta, padded[1:, :-1].ravel(), padded[:-1, 1:].ravel(), columns)
-        return (field.ravel() * np.log(rates) - rates).sum(1)
+        causes = padded[1:, :-1].ravel(), padded[:-1, 1:].ravel(), np.indices(field.shape)[1].ravel()
+
+        def log_likelihood(theta: np.ndarray) -> np.ndarray:
+            rates = self._rates(theta, *causes)
+            return (field.ravel() * np.log(rates) - rates).sum(1)
+
+        return log_likelihood
 
 
 def gaussian(data: int, side: int = 24) -> Problem:
-    model = Exponential(side)
-    return _posed(model, model.log_likelihood, _GAUSSIAN_BOX, _GAUSSIAN_TRUTH, data, 2400)
+    return _posed(Exponential(side), _GAUSSIAN_BOX, _GAUSSIAN_TRUTH, data)
 
 
 def wrapped(data: int, side: int = 24) -> Problem:
-    model = Torus(side)
-    return _posed(model, model.log_likelihood, _GAUSSIAN_BOX, _GAUSSIAN_TRUTH, data, _DRAWS)
+    return _posed(Torus(side), _GAUSSIAN_BOX, _GAUSSIAN_TRUTH, data)
 
 
 def counts(data: int, side: int = 20) -> Problem:
-    model = Spread(side)
     box = {"base": (0.1, 4.0), "slope": (-2.0, 2.0), "upwards": (0.0, 0.48), "leftwards": (0.0, 0.48)}
-    return _posed(model, model.log_likelihood, box, (1.2, 0.8, 0.35, 0.25), data, _DRAWS)
+    return _posed(Spread(side), box, (1.2, 0.8, 0.35, 0.25), data)
 
 
 PROBLEMS = (gaussian, wrapped, counts)

@@ -101,7 +101,8 @@ class FieldLikelihood(Likelihood):
 
     def schedule(self, work: float, runs: float, last: bool) -> Schedule:
         usual, _ = steps_and_batch(work, self.passes)
-        steps = max(usual if last else min(usual, _MOST_EARLY_STEPS), min(work / _LEAST_WORK, 1) * _LEAST_STEPS)
+        usual = usual if last else min(usual, _MOST_EARLY_STEPS)
+        steps = max(usual, min(work / _LEAST_WORK, 1) * _LEAST_STEPS)
         fields = _LAST_FIELDS * max(work, 1) ** (1 / 3) if last else _EARLY_FIELDS
         batch = max(fields * self.rows_per_run, _LEAST_BATCH)
         steps *= max(batch / _MOST_BATCH, 1)
