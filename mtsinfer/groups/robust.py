@@ -43,7 +43,7 @@ class RobustGroupedRounds(ReviewedRounds, GroupedRounds):
 
     def _sift(self, suspicious: bool) -> Sifted:
         data = self.data
-        runs = self.measured(self.state.runs[self.newest()])
+        runs = self.judges(suspicious)
         membership = self.given.membership
         labels = [f"{membership.by} {membership.labels[owner]!r}" for owner in membership.owners.tolist()]
         if not self.given.whole_groups:

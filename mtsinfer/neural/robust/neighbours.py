@@ -15,7 +15,10 @@ _REACHES = {0: 0, 1: 6, 2: 2}
 # With many channels the reach is shorter, so that a patch has about this many values at most.
 _MOST_VALUES = 200
 _WIDTH = 48
-_STEPS = 250
+# Training takes each value about so often, within these limits. More would learn the few runs by heart.
+_EPOCHS = 10
+_FEWEST_STEPS = 40
+_MOST_STEPS = 250
 _WARMING_STEPS = 10
 _BATCH = 192
 _RATE = 1e-2
@@ -81,9 +84,10 @@ class Neighbours(nn.Module):
         # An atom is spread over its range, or a scale would shrink to nothing around it.
         targets = ranges[0].lerp(ranges[1], torch.rand_like(ranges[0])).flatten().float()
         hidden = max(_HIDDEN_SHARE, gap_share) * (torch.arange(_BATCH)[:, None] % 2)
-        for step in range(_STEPS):
+        steps = min(max(_EPOCHS * len(targets) // _BATCH, _FEWEST_STEPS), _MOST_STEPS)
+        for step in range(steps):
             optimizer.param_groups[0]["lr"] = _RATE * min(
-                (step + 1) / _WARMING_STEPS, 2 - 2 * step / _STEPS, 1
+                (step + 1) / _WARMING_STEPS, 2 - 2 * step / steps, 1
             )
             cells = torch.randint(len(targets), (_BATCH,))
             means, scales = self._predict(known, cells, hidden)

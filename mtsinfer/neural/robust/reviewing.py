@@ -17,6 +17,11 @@ from mtsinfer.seeding import seeded
 # The newest runs are those of the last round, and at least this share of all.
 _NEWEST_SHARE = 1 / 3
 _MOST_NEWEST = 3000
+# A run is near the posterior unless its density there is below this quantile of so many draws'.
+_BEYOND_EDGE = 0.01
+_EDGE_DRAWS = 1000
+# With fewer runs near it, the others serve too.
+_LEAST_NEAR = 200
 
 
 class ReviewedRounds(SimulatingRounds):
@@ -40,6 +45,17 @@ class ReviewedRounds(SimulatingRounds):
         before = [count for count in self.state.trained_on if count < len(runs)]
         start = min(before[-1] if before else 0, round((1 - _NEWEST_SHARE) * len(runs)))
         return start + runs.succeeded[start:].nonzero()[-_MOST_NEWEST:, 0]
+
+    @torch.no_grad()
+    def judges(self, suspicious: bool) -> Runs:
+        """The runs that values are held against. Those far wider than the posterior would excuse too much."""
+        runs = self.state.runs[self.newest()]
+        posterior = self.state.posterior
+        if posterior is not None and not suspicious:
+            edge = posterior.sample_and_log_prob(_EDGE_DRAWS)[1].quantile(_BEYOND_EDGE)
+            near = posterior.log_prob(self.prior.support.unconstrain(runs.theta)) >= edge
+            runs = runs[near] if near.sum() >= _LEAST_NEAR else runs
+        return self.measured(runs)
 
     def measured(self, runs: Runs) -> Runs:
         """The runs as they would have been observed."""

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from mtsinfer.diagnostics.misspecification import LEVEL
 from mtsinfer.neural.checks.verdicts import check_data
@@ -106,17 +105,18 @@ class RobustRounds(ReviewedRounds):
         """Decide on the gross values, and on the statistics if they are called for."""
         state = self.state
         runs = self.measured(state.runs)
-        rows = self.newest()
+        judges = self.judges(suspicious)
         self._reduction = None
         if state.statistics is None:
-            self.sifted = sift(self.data, runs[rows], suspicious)
-            if not self._misfits(runs, rows):
+            self.sifted = sift(self.data, judges, suspicious)
+            if not self._misfits(runs):
                 return
-        self.sifted = sift(self.data, runs[rows], suspicious, too_simple=True)
+        self.sifted = sift(self.data, judges, suspicious, too_simple=True)
         self._reduction = self._reduced(runs)
         self._go_over(self._reduction.view.names if self._reduction else [])
 
-    def _misfits(self, runs: Runs, newest: Tensor) -> bool:
+    def _misfits(self, runs: Runs) -> bool:
+        newest = self.newest()
         data = self.sifted.data
         several = len(data.values) > 1
         if len(newest) < _LEAST_RUNS or (several and len(self.state.trained_on) < _WIDE_ROUNDS):
