@@ -24,10 +24,11 @@ def idle_outputs(runs: Runs) -> Tensor:
 
     An output that is correlated with a useful one stays, since it tells that one's noise.
     """
-    width, runs = runs.outputs.shape[1], runs[runs.succeeded]
+    width = runs.outputs.shape[1]
     none = torch.zeros(width, dtype=torch.bool)
-    if len(runs) < _LEAST_RUNS or not _LEAST_OUTPUTS <= width <= _MOST_OUTPUTS:
+    if runs.succeeded.sum() < _LEAST_RUNS or not _LEAST_OUTPUTS <= width <= _MOST_OUTPUTS:
         return none
+    runs = runs[runs.succeeded]
     runs = runs[:: 1 + len(runs) // _MOST_RUNS]
     causes = _causes(runs)
     basis, outputs = torch.linalg.qr(causes).Q, _scores(runs.outputs)
