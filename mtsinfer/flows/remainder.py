@@ -38,9 +38,13 @@ class Remainder(nn.Module):
 
     def log_density(self, coded: Tensor, context: Tensor, memory: None = None) -> Tensor:
         """Up to a constant."""
+        return self.cell_densities(coded, context)[0].sum(-1)
+
+    def cell_densities(self, coded: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for each column, and the scales of their errors."""
         means, errors = self(context)
         squares = ((coded[..., 0] - means) / errors).square()
-        return -((_FREEDOM + 1) / 2 * (squares / _FREEDOM).log1p() + errors.log()).sum(-1)
+        return -((_FREEDOM + 1) / 2 * (squares / _FREEDOM).log1p() + errors.log()), errors
 
     def to_noise(self, coded: Tensor, context: Tensor, memory: None = None) -> Tensor:
         """What is still left over, in its own scales."""

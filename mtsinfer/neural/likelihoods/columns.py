@@ -82,11 +82,15 @@ class ColumnLikelihood(Likelihood):
         return functional.pad(change, (0, self.form.context.dim + int(self._uneven.sum())))
 
     def density_losses(self, runs: Runs, epochs: Epochs, size: int) -> Iterator[Tensor]:
+        for batch in self.batches(runs, epochs, size):
+            yield -self.flow.log_density(batch.outputs, batch.context).mean()
+
+    def batches(self, runs: Runs, epochs: Epochs, size: int) -> Iterator[Rows]:
         while True:
             count = _BATCHES_AHEAD * size
             rows = self.placed_rows(runs[epochs.take(count)], self.form.patterns(count, shuffled=True))
             for batch, _ in self.pieces(rows, size):
-                yield -self.flow.log_density(batch.outputs, batch.context).mean()
+                yield batch
 
     def observe(self) -> None:
         seen = self.form.seen[self.form.patterns(len(self.data.values))]
