@@ -38,6 +38,8 @@ _MOST_RELATED = 24
 # Whether the others determine a column is tested on so many rows, if there are _ROWS_PER_TERM for each term.
 _REGRESSED_ROWS = 3000
 _ROWS_PER_TERM = 3
+# Far from zero, rounding could hide a column's whole spread. So no more of that than this may be left.
+_UNEXPLAINED = 0.01
 
 
 class Base(NamedTuple):
@@ -199,7 +201,13 @@ class Relations:
             values = terms[:, column]
             known = terms[:, self._known(column, terms.shape[1])]
             views = values, base.distances(values, terms)
-            free.append(not any(_is_determined(view, known, values, first) for view in views))
+            slack = _ROUNDING * (values.abs() + values.abs().mean())
+            # A first row has no row before it, and so may follow a rule of its own.
+            determined = [
+                any(_is_determined(view[rows], known[rows], slack[rows]) for view in views)
+                for rows in (first, ~first)
+            ]
+            free.append(not all(determined))
         return replace(self, free=torch.tensor(free))
 
 
@@ -223,12 +231,17 @@ def _times(runs: Events, observed: Events, columns: list[int]) -> list[int]:
     clock = min(clocks, key=lambda column: (bool(whole[column]), float(means[column])))
     correlations = _correlations(runs, clock)
     alike = (whole == whole[clock]) & ~counting
-    earlier = (rows <= rows[:, clock, None]).all(0) & (correlations.quantile(0.1, dim=0) > _KEY_CORRELATION)
+    earlier = _never_below(rows[:, clock, None], rows) & (correlations.quantile(0.1, dim=0) > _KEY_CORRELATION)
     keys = [column for column in columns if column == clock or (alike[column] and earlier[column])]
     key = min(keys, key=lambda column: float(means[column]))
-    later = (rows >= rows[:, key, None]).all(0) & (correlations.median(0).values > _TIME_CORRELATION)
+    later = _never_below(rows, rows[:, key, None]) & (correlations.median(0).values > _TIME_CORRELATION)
     others = [column for column in columns if column != key and alike[column] and later[column]]
     return [key, *sorted(others, key=lambda column: float(means[column]))]
+
+
+def _never_below(upper: Tensor, lower: Tensor) -> Tensor:
+    """For each column, up to rounding."""
+    return (upper >= lower - _ROUNDING * upper.abs()).all(0)
 
 
 def _steps(logs: Events) -> Tensor:
@@ -265,7 +278,7 @@ def _origin(blocks: list[Block], times: int) -> Tensor:
 def _bound(values: Tensor, terms: Tensor, among: list[int], sign: int) -> Base:
     """The terms that the ``values`` never fall below, or with a ``sign`` of −1 never exceed."""
     slack = sign * (values[:, None] - terms[:, among])
-    holds = (slack >= -_ROUNDING * values.abs()[:, None]).all(0)
+    holds = _never_below(sign * values[:, None], sign * terms[:, among])
     if not holds.any():
         return Base([])
     wins = slack.masked_fill(~holds, torch.inf).argmin(1).bincount(minlength=len(among))
@@ -275,25 +288,17 @@ def _bound(values: Tensor, terms: Tensor, among: list[int], sign: int) -> Base:
     return Base(tight, sign, bound=True)
 
 
-def _is_determined(distances: Tensor, terms: Tensor, values: Tensor, first: Tensor) -> bool:
+def _is_determined(distances: Tensor, terms: Tensor, slack: Tensor) -> bool:
     """Whether they are a linear function of the ``terms``, cut off at their least, as a queue's waits are."""
-    if (distances[first] == distances[first][0]).all():
-        # A first row that never varies says nothing, whether it follows the rule or not.
-        distances, terms, values = distances[~first], terms[~first], values[~first]
-    if not len(distances):
+    if not len(distances) or not (above := distances > distances.min() + slack).any():
         return True
-    design = functional.pad(terms, (1, 0), value=1.0)
-    least = distances.min()
-    slack = _ROUNDING * (values.abs() + values.abs().mean())
-    above = distances > least + slack
-    if not above.any():
-        return True
+    design = functional.pad(terms[:, (terms != terms[0]).any(0)], (1, 0), value=1.0)
     rows = above.nonzero()[:: 1 + int(above.sum()) // _REGRESSED_ROWS, 0]
     if len(rows) < _ROWS_PER_TERM * design.shape[1]:
         return False
-    sizes = design.square().mean(0).sqrt().clamp(min=1e-300)
+    sizes = design.square().mean(0).sqrt()
     slopes = torch.linalg.lstsq(design[rows] / sizes, distances[rows, None], 1e-6, driver="gelsd").solution
     parts = design * (slopes[:, 0] / sizes)
-    slack = slack + _ROUNDING * parts.abs().sum(1)
-    misses = (parts.sum(1).maximum(least) - distances).abs()
-    return bool((misses <= slack).all() and misses.mean() < 0.01 * distances.std())
+    misses = (parts.sum(1).maximum(distances.min()) - distances).abs()
+    exact = (misses <= slack + _ROUNDING * parts.abs().sum(1)).all()
+    return bool(exact and misses.mean() < _UNEXPLAINED * distances.std())
