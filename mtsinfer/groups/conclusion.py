@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from mtsinfer.groups.rounds import GroupedRound
 
 # N / n, with which a network that has n runs near the posterior locates N observations. Its replicas go on
-# from its weights, and so hide that. Those of a smooth model are fitted afresh.
+# from its weights, and so hide that. Those of a smooth model are fitted afresh, and an emulator
+# has no noise in its runs.
 _SAMPLING = 0.5
 _MOST_UNSEEN = 2000
 # The result keeps at most so many draws of both levels, or as many as hold _KEPT_VALUES.
@@ -158,5 +159,5 @@ def _versions(last: "GroupedRound", runs: int) -> Versions:
         last.replicas,
         last.pool(lambda entry: entry.earlier),
         last.entries[last.densest].model if last.densest else last.network,
-        _SAMPLING * networks**2 / max(runs, 1),
+        0.0 if last.data.noise else _SAMPLING * networks**2 / max(runs, 1),
     )

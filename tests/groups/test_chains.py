@@ -142,7 +142,7 @@ def test_discrete_own_parameters_match_enumeration():
     error = (
         float(min(sample.effective.min(), effective_draws(own.view(sample.sweeps.own.shape)).min())) ** -0.5
     )
-    assert shared.mean() == pytest.approx((weights @ grid)[0], abs=4 * error * shared.std())
+    assert shared.mean() == pytest.approx((weights @ grid)[0], abs=4 * error * float(shared.std()))
     assert own.mean(0)[:, 0].numpy() == pytest.approx(
         weights @ (grid * odds / (1 - grid + grid * odds)), abs=2 * error
     )
