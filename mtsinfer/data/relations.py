@@ -19,8 +19,9 @@ from mtsinfer.events import Block, Events
 _ROWS = 30_000
 _ROWS_OF_A_LOG = 300
 _LEAST_LOGS = 50
-# Relative to a column's size: what rounding to float32 can leave of an exact relation.
-_ROUNDING = 2e-6
+# Relative to a column's size: what rounding can leave of an exact relation, in float32 and in float64.
+_SINGLE_ROUNDING = 2e-6
+_DOUBLE_ROUNDING = 1e-11
 # With several servers, a customer waits for the second or a later one of the earlier ends, up to this many.
 _MOST_SERVERS = 16
 # A column is a time if it has this correlation with the clock within a log. It sets the order of the rows
@@ -201,7 +202,7 @@ class Relations:
             values = terms[:, column]
             known = terms[:, self._known(column, terms.shape[1])]
             views = values, base.distances(values, terms)
-            slack = _ROUNDING * (values.abs() + values.abs().mean())
+            slack = _rounding(terms) * (values.abs() + values.abs().mean())
             # A first row has no row before it, and so may follow a rule of its own.
             determined = [
                 any(_is_determined(view[rows], known[rows], slack[rows]) for view in views)
@@ -220,10 +221,10 @@ def _times(runs: Events, observed: Events, columns: list[int]) -> list[int]:
         return []
     # Whole numbers with many repeats are running totals or labels.
     rising = (steps >= 0).all(0) & ((steps > 0).double().mean(0) > 0.5 * whole)
-    if len(own := _steps(observed)) >= _CORRELATED_ROWS:
-        # A simulator may give its events in any order, where the data are sorted.
-        rising |= (own >= 0).all(0) & (own > 0).any(0) & ~whole & _trendless(runs)
     counting = whole & (steps == 1).all(0)
+    if not (rising & ~counting)[columns].any() and len(own := _steps(observed)) >= _CORRELATED_ROWS:
+        # A simulator may give its events in any order, where the data are sorted.
+        rising = (own >= 0).all(0) & (own > 0).any(0) & ~whole & _trendless(runs)
     clocks = [column for column in columns if rising[column] and not counting[column]]
     if not clocks:
         return []
@@ -231,7 +232,9 @@ def _times(runs: Events, observed: Events, columns: list[int]) -> list[int]:
     clock = min(clocks, key=lambda column: (bool(whole[column]), float(means[column])))
     correlations = _correlations(runs, clock)
     alike = (whole == whole[clock]) & ~counting
-    earlier = _never_below(rows[:, clock, None], rows) & (correlations.quantile(0.1, dim=0) > _KEY_CORRELATION)
+    earlier = _never_below(rows[:, clock, None], rows) & (
+        correlations.quantile(0.1, dim=0) > _KEY_CORRELATION
+    )
     keys = [column for column in columns if column == clock or (alike[column] and earlier[column])]
     key = min(keys, key=lambda column: float(means[column]))
     later = _never_below(rows, rows[:, key, None]) & (correlations.median(0).values > _TIME_CORRELATION)
@@ -239,9 +242,15 @@ def _times(runs: Events, observed: Events, columns: list[int]) -> list[int]:
     return [key, *sorted(others, key=lambda column: float(means[column]))]
 
 
+def _rounding(values: Tensor) -> float:
+    """Whole numbers are exact, however large, as the seconds of timestamps are."""
+    single = (values == values.float()).all() and (values != values.round()).any()
+    return _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING
+
+
 def _never_below(upper: Tensor, lower: Tensor) -> Tensor:
     """For each column, up to rounding."""
-    return (upper >= lower - _ROUNDING * upper.abs()).all(0)
+    return (upper >= lower - _rounding(upper) * upper.abs()).all(0)
 
 
 def _steps(logs: Events) -> Tensor:
@@ -292,7 +301,7 @@ def _is_determined(distances: Tensor, terms: Tensor, slack: Tensor) -> bool:
     """Whether they are a linear function of the ``terms``, cut off at their least, as a queue's waits are."""
     if not len(distances) or not (above := distances > distances.min() + slack).any():
         return True
-    design = functional.pad(terms[:, (terms != terms[0]).any(0)], (1, 0), value=1.0)
+    design = functional.pad((terms - terms.mean(0))[:, (terms != terms[0]).any(0)], (1, 0), value=1.0)
     rows = above.nonzero()[:: 1 + int(above.sum()) // _REGRESSED_ROWS, 0]
     if len(rows) < _ROWS_PER_TERM * design.shape[1]:
         return False
@@ -300,5 +309,5 @@ def _is_determined(distances: Tensor, terms: Tensor, slack: Tensor) -> bool:
     slopes = torch.linalg.lstsq(design[rows] / sizes, distances[rows, None], 1e-6, driver="gelsd").solution
     parts = design * (slopes[:, 0] / sizes)
     misses = (parts.sum(1).maximum(distances.min()) - distances).abs()
-    exact = (misses <= slack + _ROUNDING * parts.abs().sum(1)).all()
+    exact = (misses <= slack + _SINGLE_ROUNDING * parts.abs().sum(1)).all()
     return bool(exact and misses.mean() < _UNEXPLAINED * distances.std())

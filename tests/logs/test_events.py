@@ -72,6 +72,12 @@ def test_columns_that_follow_from_the_others_are_not_modelled(dtype):
     np.testing.assert_allclose(found, np.c_[np.diff(observed[:, 2], prepend=0), observed[:, 3]], atol=1e-4)
 
 
+def test_a_clock_far_from_zero_keeps_its_waits():
+    rng = np.random.default_rng(4)
+    runs = [1.7e9 + np.sort(rng.uniform(0, 600, (rng.poisson(30), 1)), 0) for _ in range(60)]
+    np.testing.assert_allclose(distances(runs, runs[0])[1][1:], np.diff(runs[0], axis=0))
+
+
 def test_a_walk_that_ends_at_a_barrier_keeps_its_order():
     def walk(rng):
         path = rng.normal(1.0, 1.0, 200).cumsum()

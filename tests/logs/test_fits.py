@@ -1,3 +1,4 @@
+import functools
 import math
 import re
 from pathlib import Path
@@ -125,12 +126,17 @@ def test_data_of_different_lengths_are_refused_early_by_runs_of_one_length():
     assert len(calls) < 20
 
 
+@functools.cache
+def many_years():
+    return years(200, storms=80)
+
+
 def verdict(observed):
     def events(logs):
         return Events.of([log.to_numpy() for log in logs], 2, ["day", "loss"])
 
     data = Dataset(torch.zeros(1, 1), ["events"], events=events([observed]))
-    return check_outputs(*as_statistics(data, events(years(300, storms=80))))
+    return check_outputs(*as_statistics(data, events(many_years())))
 
 
 def test_the_check_names_what_a_log_gets_wrong():

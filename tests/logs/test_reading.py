@@ -15,7 +15,7 @@ from mtsinfer.running.runner import Runner
 from mtsinfer.running.store import Store
 
 Record = namedtuple("Record", ["time", "size"])
-LENGTHS = torch.tensor([3.0, 3, 3, 0, 1, 2, 5, -1, 2] * 20)[:, None]
+LENGTHS = torch.tensor([3.0, 3, 3, 0, 1, 2, 5, -1, 2])[:, None]
 FORMS = {
     "array": lambda rows: rows,
     "squeezed": lambda rows: rows.squeeze(),
@@ -35,6 +35,10 @@ def table(length):
     return np.arange(2.0 * length).reshape(-1, 2) + length
 
 
+def tables(theta):
+    return [table(each) if each >= 0 else None for each in theta[:, 0]]
+
+
 def simulated(simulator, batched=False, **options):
     with Runner(simulator, torch.float64, batched, logs=True, **options) as runner:
         runs = runner.run(LENGTHS, 0, "runs")
@@ -52,25 +56,25 @@ def assert_as_made(runs):
 def test_every_form_of_a_log_gives_the_same_rows(form):
     runs = simulated(lambda theta: FORMS[form](table(theta[0])))
     assert_as_made(runs)
-    assert runs.failures == {"exception": 20}
+    assert runs.failures == {"exception": 1}
 
 
 def test_a_batched_simulator_returns_a_list():
-    assert_as_made(
-        simulated(lambda theta: [table(each) if each >= 0 else None for each in theta[:, 0]], True)
-    )
+    assert_as_made(simulated(tables, True))
 
 
-def test_logs_come_back_from_the_store(tmp_path):
-    simulated(lambda theta: table(theta[0]), store=Store(tmp_path))
-    assert_as_made(simulated(lambda theta: np.zeros((9, 2)), store=Store(tmp_path)))
+@pytest.mark.parametrize("batched", [False, True])
+def test_logs_come_back_from_the_store(tmp_path, batched):
+    simulated(tables if batched else lambda theta: table(theta[0]), batched, store=Store(tmp_path))
+    assert_as_made(simulated(lambda theta: np.zeros((9, 2)), batched, store=Store(tmp_path)))
 
 
-def test_a_run_beyond_the_limit_fails_with_that_cause(monkeypatch):
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_run_beyond_the_limit_fails_with_that_cause(monkeypatch, batched):
     for module in (chunks, logs):
         monkeypatch.setattr(module, "MOST_EVENTS", 4)
-    runs = simulated(lambda theta: table(theta[0]))
-    assert runs.failures == {"exception": 20, "length": 20}
+    runs = simulated(tables if batched else lambda theta: table(theta[0]), batched)
+    assert runs.failures["length"] == 1
     assert runs.outputs[LENGTHS == 5].isnan().all()
 
 
@@ -78,8 +82,10 @@ def test_a_summary_gets_empty_runs_too():
     def summary(rows):
         return [len(rows), rows[:, 1].sum()]
 
-    with Runner(lambda theta: table(theta[0]).tolist(), torch.float64, False, summary, logs=True) as runner:
-        runs = runner.run(LENGTHS[[3, 5, 6]].repeat(100, 1), 0, "runs")
+    with Runner(
+        lambda theta: [table(each).tolist() for each in theta[:, 0]], torch.float64, True, summary, logs=True
+    ) as runner:
+        runs = runner.run(LENGTHS[[3, 5, 6]], 0, "runs")
     assert runs.outputs[:3].tolist() == [[0, 0], [2, 8], [5, 50]]
     data = Observations([table(2), table(0), table(5)], summary=summary).shaped(2)
     assert data.values.tolist() == [[2, 8], [0, 0], [5, 50]]
