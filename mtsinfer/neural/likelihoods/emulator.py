@@ -1,6 +1,7 @@
 """The likelihood of a simulator without noise: a smooth mean under the measurement's known law."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
@@ -19,6 +20,7 @@ from mtsinfer.neural.likelihoods.network import CHUNK, Rows
 from mtsinfer.neural.likelihoods.smooth.basis import Basis
 from mtsinfer.neural.likelihoods.smooth.mean import Mean
 from mtsinfer.neural.state import Runs
+from mtsinfer.neural.training.epochs import Epochs
 from mtsinfer.priors import Prior
 
 # An output costs this share of what it would in a flow, where each has a pass of its own.
@@ -27,6 +29,8 @@ _OUTPUT_COST = 0.1
 _MOST_RUNS = 5000
 _RUNS_PER_FUNCTION = 3
 _MOST_FUNCTIONS = 130
+# In training, no miss counts more than this many times as much as the usual one.
+_LARGEST_WEIGHT = 30.0
 
 
 class EmulatedLikelihood(ColumnLikelihood):
@@ -79,6 +83,29 @@ class EmulatedLikelihood(ColumnLikelihood):
         inputs = self.form.conditions(near)
         basis = Basis.fit(inputs, min(len(near) // _RUNS_PER_FUNCTION, _MOST_FUNCTIONS))
         self.mean = Mean.fit(basis, basis(inputs), self._scores(near), torch.ones_like(inputs[:, 0]))
+
+    def refit(self, runs: Runs, weights: Tensor) -> None:
+        """With plenty of runs the mean stays. A new one would only undo what the network has learned."""
+        if (weights == 1).sum() < _MOST_RUNS:
+            super().refit(runs, weights)
+
+    def losses(self, runs: Runs, weights: Tensor, size: int) -> Iterator[Tensor]:
+        # Runs far from the posterior have the largest errors, and must not gain from that.
+        lighter = weights.where(nearest(weights), weights / _LARGEST_WEIGHT)
+        return super().losses(runs, lighter if self.form.context.dim else weights, size)
+
+    def density_losses(self, runs: Runs, epochs: Epochs, size: int) -> Iterator[Tensor]:
+        """Under a context, each miss is weighted by its expected size, as in Seitzer and others (2022).
+
+        Otherwise the network refines the easy conditions and gives up on the hard ones, though the data have
+        them all.
+        """
+        if not self.form.context.dim:
+            yield from super().density_losses(runs, epochs, size)
+        for batch in self.batches(runs, epochs, size):
+            densities, errors = self.flow.cell_densities(batch.outputs, batch.context)
+            weights = (errors / errors.median(0).values).detach().clamp(max=_LARGEST_WEIGHT)
+            yield -(densities * weights / weights.mean(0)).sum(-1).mean()
 
     def rows(self, runs: Runs, patterns: Tensor) -> Rows:
         conditions = self.form.conditions(runs)
