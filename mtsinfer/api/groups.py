@@ -7,6 +7,7 @@ from typing import Any
 from mtsinfer.api.likelihood import BUDGET, fit_likelihood
 from mtsinfer.errors import InputError, number_above
 from mtsinfer.fitting.job import Job
+from mtsinfer.groups.robust import RobustGroupedRounds
 from mtsinfer.groups.rounds import GroupedRounds
 from mtsinfer.groups.separate import SeparatePosteriors, all_conditions, answer_each, for_group, read_parts
 from mtsinfer.groups.stating import model_for, stated_levels
@@ -37,7 +38,9 @@ def read_pooled(call: Mapping[str, Any], reading: Reading) -> Observations:
     return GroupedObservations(call["observed"], call["by"], columns_in(call["prior"]), *others, reading)
 
 
-def fit_pooled(job: Job, prior: Mapping[Any, Any], noise: str | None, constraint: Any, **refused: Any) -> Any:
+def fit_pooled(
+    job: Job, prior: Mapping[Any, Any], noise: str | None, constraint: Any, robust: bool, **refused: Any
+) -> Any:
     """The ``job`` has ``GroupedObservations``. ``refused`` are arguments that a pooled fit cannot take."""
     if job.method != "neural":
         raise InputError('per_group needs method="neural". Choose that method.')
@@ -48,7 +51,7 @@ def fit_pooled(job: Job, prior: Mapping[Any, Any], noise: str | None, constraint
     hierarchy, measurement = stated_levels(prior, constraint, job.periodic, given.membership, noise, sizes)
     if measurement is not None:
         expect_sizes(measurement, given)
-    return GroupedRounds(
+    return (RobustGroupedRounds if robust else GroupedRounds)(
         job, model_for(job.simulator, [str(key) for key in prior], hierarchy, measurement)
     ).fit()
 
@@ -58,7 +61,6 @@ def fit_separately(fit: Callable[..., Posterior], call: Mapping[str, Any]) -> Se
     for name, wrong in {
         "method": call["method"] != "neural",
         "time_limit": call["time_limit"],
-        "robust": call["robust"],
     }.items():
         if wrong:
             raise InputError(
@@ -74,11 +76,10 @@ def fit_separately(fit: Callable[..., Posterior], call: Mapping[str, Any]) -> Se
     )
     asking = {name: call[name] for name in ("context", "missing", "failed", "summary", "seed")}
     left = call["budget"]
+    refining = call["precision"] is not None or call["robust"]
     if likelihood is None:
-        # With a precision, half of a budget is kept for the groups that need runs of their own.
-        budget = (
-            left if call["precision"] is None or left is None else min(max(left // 2, LEAST_BUDGET), BUDGET)
-        )
+        # Half of a budget is kept where some groups may need runs of their own.
+        budget = min(max(left // 2, LEAST_BUDGET), BUDGET) if refining and left is not None else left
         likelihood = fit_likelihood(
             call["simulator"],
             call["prior"],
@@ -92,7 +93,7 @@ def fit_separately(fit: Callable[..., Posterior], call: Mapping[str, Any]) -> Se
     else:
         asking |= {"prior": call["prior"], "constraint": call["constraint"], **_beside_data(reading)}
     posteriors = answer_each(parts, lambda part: likelihood.posterior(part, **asking), call["progress"])
-    if call["precision"] is not None:
+    if refining:
         _refine(fit, {**call, **_beside_data(reading), "likelihood": likelihood}, parts, posteriors, left)
     found = SeparatePosteriors(posteriors, call["by"])
     if call["output_dir"] is not None:
@@ -107,24 +108,27 @@ def _refine(
     posteriors: dict[str, Posterior],
     left: int | None,
 ) -> None:
-    """Replace each posterior that misses the precision by one with further runs, of ``left`` in all."""
-    tables = {label: posterior.summary() for label, posterior in posteriors.items()}
-    rough = [
-        label
-        for label, table in tables.items()
-        if (table["mc_error"] > call["precision"] * table["sd"]).any()
-    ]
+    """Fit each group that needs it again with further runs, of ``left`` in all."""
+    rough = [label for label, posterior in posteriors.items() if _needs_runs(posterior, call)]
     for place, label in enumerate(rough):
         budget = None if left is None else left // (len(rough) - place)
         if budget is not None and budget < LEAST_BUDGET:
             raise InputError(
-                f"The budget leaves too few runs for the {len(rough):,} groups that miss the precision. "
+                f"The budget leaves too few runs for the {len(rough):,} groups that need their own. "
                 "Raise it, or leave it out."
             )
         folder = call["output_dir"] and Path(call["output_dir"], "refined", str(list(parts).index(label) + 1))
         own = {"observed": parts[label], "by": None, "noise": None, "budget": budget, "output_dir": folder}
         posteriors[label] = for_group(label, lambda own=own: fit(**{**call, **own}))
         left = left and left - posteriors[label].record.simulations
+
+
+def _needs_runs(posterior: Posterior, call: Mapping[str, Any]) -> bool:
+    """Whether it misses the precision, or the fit is robust and the model does not fit this group."""
+    if call["robust"] and not posterior.diagnostics["misspecification"].ok:
+        return True
+    table = posterior.summary()
+    return call["precision"] is not None and (table["mc_error"] > call["precision"] * table["sd"]).any()
 
 
 def _beside_data(reading: Reading) -> dict[str, Any]:

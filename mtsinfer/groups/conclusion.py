@@ -116,8 +116,7 @@ def pooled_posterior(
         check_errors(prior.names, errors, record.simulations),
         check_identifiability(density.sample(DRAWS), prior),
     ]
-    # A pooled fit cannot be robust, so that is no advice to give.
-    record.diagnostics = Diagnostics(led_by(misfit, checks, robust=True))
+    record.diagnostics = Diagnostics(led_by(misfit, checks, record.settings.get("robust", False)))
     densest = Joint(model, joint.likelihood.under(versions.densest))
     value, error = log_evidence(densest, draws, density)
     measure = joint.likelihood.network.observing(joint.likelihood.data).measure()

@@ -13,7 +13,7 @@ from mtsinfer.report.folder import spreadsheet_text
 _MOST_LABELLED = 40
 _MOST_PARAMETERS = 12
 # So many groups get a panel of their data, for each of at most _MOST_CHANNELS outputs.
-_MOST_PANELS = 24
+_MOST_PANELS = 40
 _MOST_CHANNELS = 3
 _PANELS_IN_A_ROW = 4
 # A panel shows at most so many rows, and a plot of intervals so many groups, evenly spaced in their order.
