@@ -24,7 +24,7 @@ LogLikelihood = Callable[[np.ndarray], np.ndarray]
 
 
 def exact_draws(log_likelihood: LogLikelihood, box: dict[str, Any], start: np.ndarray) -> Tensor:
-    """Under a flat prior on the ``box``, by importance sampling from a Student's t that is adapted in stages."""
+    """Under a flat prior on the ``box``, by adaptive importance sampling from a Student's t."""
     low, high = np.array(list(box.values())).T
     rng = np.random.default_rng(0)
 
