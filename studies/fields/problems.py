@@ -23,8 +23,9 @@ _REACH_STEP = 0.04
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 
 
-def exact_draws(log_likelihood: LogLikelihood, box: dict[str, Any], start: np.ndarray) -> Tensor:
+def exact_draws(model: Any, field: np.ndarray, box: dict[str, Any], start: np.ndarray) -> Tensor:
     """Under a flat prior on the ``box``, by adaptive importance sampling from a Student's t."""
+    log_likelihood = model.likelihood_of(field)
     low, high = np.array(list(box.values())).T
     rng = np.random.default_rng(0)
 
@@ -51,7 +52,7 @@ def exact_draws(log_likelihood: LogLikelihood, box: dict[str, Any], start: np.nd
 def _posed(simulate: Any, box: dict[str, Any], truth: Any, data: int) -> Problem:
     observed = simulate(np.array([truth]), np.random.default_rng(data))
     prior = {name: stats.uniform(low, high - low) for name, (low, high) in box.items()}
-    reference = partial(exact_draws, simulate.likelihood_of(observed[0]), box, np.array(truth))
+    reference = partial(exact_draws, simulate, observed[0], box, np.array(truth))
     return Problem(simulate, prior, observed, reference)
 
 

@@ -12,7 +12,7 @@ from studies.fields import problems
 
 QUICK = {"options": {"effort": 0.2, "rounds": 1}, "progress": False}
 
-pytestmark = pytest.mark.filterwarnings("ignore::mtsinfer.CheckWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::mtsinfer.errors.CheckWarning")
 
 
 @pytest.mark.slow
