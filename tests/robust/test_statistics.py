@@ -82,3 +82,8 @@ def test_an_average_is_as_sure_as_the_wider_of_the_models_scatter_and_the_datas(
     assert mean == pytest.approx(float(observed.mean()), abs=0.04)
     sd = float(weights @ (grid - mean).square()) ** 0.5
     assert sd == pytest.approx(max(float(observed.std()), 1) / 10, rel=0.05)
+
+
+@pytest.mark.parametrize("names", [list("abcdefghijklmnopqrst"), [f"summary_{each}" for each in range(20)]])
+def test_many_values_that_differ_in_kind_are_their_own_statistics(names):
+    assert Bank(Dataset(torch.randn(1, 20).double(), names)).names == names
