@@ -1,7 +1,9 @@
 """Whole fits with ``robust=True``, and the advice of an ordinary fit that needs it."""
 
 import math
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -27,7 +29,7 @@ def noisy(level, rng):
 
 
 def white(level, rng):
-    return level[:, None] + rng.normal(size=(len(level), 60))
+    return level.reshape(-1, 1) + rng.normal(size=(len(level), 60))
 
 
 def assert_near(posterior, mean, sd, error):
@@ -159,3 +161,26 @@ def test_a_pooled_fit_sets_aside_a_value_that_only_its_own_group_rules_out():
         )
     assert posterior.diagnostics["set_aside"].advice.endswith("left out: y = 2 in observation 3 (site 'a').")
     assert_near(posterior.groups["a"], table.y[:6].drop(2).mean(), 0.3 / 5**0.5, 0.15)
+
+
+@pytest.mark.slow
+def test_only_the_separate_group_that_does_not_fit_gets_a_robust_fit():
+    table = pd.DataFrame({"site": np.repeat(["a", "b"], 6), "y": np.tile([-1.2, -0.6, 0, 0.2, 0.8, 1.4], 2)})
+    table.loc[8, "y"] = 40.0
+    found = mtsinfer.fit_posterior(
+        noisy, LEVEL, table, by="site", robust=True, budget=2400, options={"effort": 0.2}
+    )
+    assert "set_aside" not in found["a"].diagnostics
+    assert "y = 40 in observation 3." in found["b"].diagnostics["set_aside"].advice
+    assert_near(found["b"], 0.12, 5**-0.5, 0.1)
+
+
+@pytest.mark.slow
+def test_the_manuals_example_leaves_out_its_slip(hurry):
+    hurry(1200)
+    page = (Path(__file__).parents[2] / "docs" / "robust.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["posterior"].diagnostics["set_aside"].advice.endswith(": output_1 = 33 in observation 6.")
+    # The other eleven have this mean, and a standard error of 0.09.
+    assert float(names["posterior"].mean[0]) == pytest.approx(3.255, abs=0.09)
