@@ -36,7 +36,7 @@ def test_unlike_channels_are_read_as_a_series():
     def channels(gain, rng):
         path = rng.normal(size=(30, len(gain), 9))
         for step in range(1, 30):
-            path[step] += gain[:, None] * memories * path[step - 1]
+            path[step] += np.asarray(gain).reshape(-1, 1) * memories * path[step - 1]
         return path.swapaxes(0, 1)
 
     observed = channels(np.array([0.8]), np.random.default_rng(0))

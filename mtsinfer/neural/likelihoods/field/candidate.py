@@ -1,6 +1,6 @@
 """A field's law as a likelihood. A run of H × W cells teaches it H × W times."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -39,16 +39,21 @@ _PAIR_COST = 0.1
 _RATES = (1.5e-2, 0.7, 0.08)
 # What a spell learns of θ depends on how many whole fields it has seen. This is their number in a step of the
 # last round, and of an earlier one.
-_LAST_FIELDS = 12
+_LAST_FIELDS = 10
 _EARLY_FIELDS = 3
 # A step costs no less with fewer cells, and beyond the most it is better to take more steps.
-_LEAST_BATCH = 3000
+_LEAST_BATCH = 2400
 _MOST_BATCH = 32_000
 # Even a first round must learn how θ acts, unless its work is below _LEAST_WORK.
-_LEAST_STEPS = 90
+_LEAST_STEPS = 64
 _LEAST_WORK = 0.1
+# The held-out loss is taken over about this many cells, and no fewer fields.
+_TESTED_CELLS = 20_000
+_LEAST_TESTED = 12
+# It counts so many cells of a field, or a large one would train on for gains that say nothing about θ.
+_COUNTED_CELLS = 400
 # An early round only has to say where to simulate, and the next goes on from its weights.
-_MOST_EARLY_STEPS = 150
+_MOST_EARLY_STEPS = 120
 
 
 class FieldLikelihood(Likelihood):
@@ -107,6 +112,12 @@ class FieldLikelihood(Likelihood):
         batch = max(fields * self.rows_per_run, _LEAST_BATCH)
         steps *= max(batch / _MOST_BATCH, 1)
         return Schedule.of(steps, min(batch, _MOST_BATCH), runs * self.rows_per_run, *_RATES)
+
+    def tester(self, runs: Runs, weights: Tensor) -> Callable[[Likelihood], Tensor]:
+        latest = slice(-max(_TESTED_CELLS // self.rows_per_run, _LEAST_TESTED), None)
+        batch = self.encode(runs[latest])
+        shares = weights[latest] / weights[latest].mean() * min(_COUNTED_CELLS / self.rows_per_run, 1)
+        return torch.no_grad()(lambda network: -network.log_prob(batch) * shares)
 
     def rows(self, runs: Runs, patterns: Tensor) -> Rows:
         context = torch.cat([self.form.conditions(runs), patterns[:, None]], -1)

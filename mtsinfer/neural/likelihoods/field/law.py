@@ -21,8 +21,10 @@ _CURVED = 8
 # They are made of this many nearest cells, and the regression's prediction.
 _NEAREST = 12
 _COMPONENTS = 3
-# θ moves a single cell little, and weights that react strongly to it would learn mostly noise.
-_GAIN = 0.3
+# Factors on the weights that θ gives. It changes the level and the scale of all cells far more than the
+# others, and a short spell must reach that.
+_GAIN = 0.8
+_LEVEL_GAIN = 2.5
 # In standard deviations: the network takes no input as larger.
 _LARGEST = 6.0
 # A category starts with at least this chance.
@@ -104,10 +106,9 @@ class ChannelLaw(nn.Module):
 
     def weights(self, conditions: Tensor) -> list[Tensor]:
         """The regression's weights at ``conditions`` ``(n, m, d)``, and the mean's amplitudes."""
-        basis = _GAIN * torch.cat([conditions, self.theta(conditions)], -1)
-        weights = [
-            head(basis).unflatten(-1, shape) for head, shape in zip(self.heads, self._shapes, strict=True)
-        ]
+        basis = torch.cat([conditions, self.theta(conditions)], -1)
+        heads = zip(self.heads, (_GAIN, _GAIN, _GAIN, _LEVEL_GAIN), self._shapes, strict=True)
+        weights = [gain * head(basis).unflatten(-1, shape) for head, gain, shape in heads]
         return [*weights, self._field.means[self.planes.start].amplitudes(conditions)]
 
     def logits(self, weights: list[Tensor], terms: Terms, around: Surroundings) -> Tensor:
