@@ -89,6 +89,15 @@ def test_kriging_at_edges_and_gaps_is_the_exact_regression():
     assert spread[[0, 1, 3, 40]].tolist() == pytest.approx(exact, rel=0.03)
 
 
+@pytest.mark.parametrize("width", [5, 7, 8])
+def test_the_inputs_of_a_narrow_field_stay_moderate(width):
+    around = Neighbourhood(Grid(12, width, 1), [False, False])
+    plane = sheets(500, 12, width).flatten(1).T.float().contiguous()
+    seen = torch.ones(len(plane), dtype=torch.bool)
+    kriging = Kriging(around, covariances(around, plane, seen, torch.randn(500, 1)), seen)
+    assert kriging(around.table(plane), torch.arange(len(plane))).std(1).max() < 3
+
+
 def test_maps_keep_a_trend_and_a_single_source_and_drop_the_noise():
     theta = torch.randn(1000, 2)
     trend = torch.linspace(-1, 1, 12).expand(12, 12)

@@ -41,6 +41,8 @@ def covariances(around: Neighbourhood, plane: Tensor, varying: Tensor, condition
     inputs = (counts[..., 0] > 0).sum(1) * varying
     fullest = (inputs >= inputs.topk(_LEAST_CELLS).values[-1]).nonzero()[:, 0]
     each = min(max(_COVARIANCE_CELLS // plane.shape[1], _LEAST_CELLS), len(fullest))
+    # A narrow field has no cell with all inputs. Where one is absent, it is taken to vary as a cell does.
+    absent = functional.pad((counts[fullest, :, 0] == 0).double().mean(0), (1, 0)).diag()
     moments = []
     for fields in plane.split(_SIDE_BY_SIDE, 1):
         table = around.table(fields.contiguous())
@@ -49,7 +51,7 @@ def covariances(around: Neighbourhood, plane: Tensor, varying: Tensor, condition
             means = around.sums(table, cells, later_too=True) / counts[cells].clamp(min=1)
             values = torch.cat([fields[cells, None], means], 1).permute(2, 0, 1).double().contiguous()
             total.baddbmm_(values.mT, values)
-        moments.append(total / each)
+        moments.append((total + absent * total[:, :1, :1]) / each)
     return _at_ends(torch.cat(moments), conditions.double(), each)
 
 
