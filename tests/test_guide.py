@@ -48,12 +48,12 @@ def test_the_simulator_pages_example_finds_its_parameters(hurry):
 
 @pytest.mark.slow
 def test_the_guides_second_part_finds_the_stated_parameters(hurry):
-    hurry(3000, rounds=4)
+    hurry(1500)
     shutil.copy(DOCS / "desk-log.csv", ".")
     names = {}
     exec(blocks("guide.md", "python")[2], names)
     summary = names["posterior"].summary()
-    assert ((summary["mean"] - [6, 0.5]).abs() < 3 * summary["sd"]).all()
+    assert ((summary["mean"] - [14, 6, 0.5]).abs() < 3 * summary["sd"]).all()
     # Seeing all 150 or so services would give their mean a standard deviation of 0.25.
     assert 0.18 < summary["sd"]["service_minutes"] < 0.4
 

@@ -1,0 +1,1 @@
+"""Ciw installs a package named tests. Without this file it would hide this folder, also from workers."""
