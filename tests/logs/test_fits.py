@@ -34,12 +34,18 @@ def years(count, seed=0, storms=6, loss=3):
     return [pd.DataFrame(one_year(storms, loss, rng)) for _ in range(count)]
 
 
-def assert_exact(posterior, logs, runs):
-    """Under flat priors the rate is a gamma variable, and the mean loss an inverse gamma one."""
+def assert_exact(posterior, logs, runs, prior=PRIOR):
+    """By quadrature, since the rate and the mean loss have separate likelihoods and flat priors."""
     count = sum(map(len, logs))
-    loss = sum(log["loss"].sum() for log in logs) / (count - 2)
-    means = [(count + 1) / len(logs), loss]
-    sds = [math.sqrt(count + 1) / len(logs), loss / math.sqrt(count - 3)]
+    total = sum(log["loss"].sum() for log in logs)
+    rates, losses = (torch.linspace(each.low, each.high, 4000).double() for each in prior.values())
+    heights = count * rates.log() - len(logs) * rates, -count * losses.log() - total / losses
+    moments = [
+        (own.softmax(0) @ grid, own.softmax(0) @ grid**2)
+        for grid, own in zip((rates, losses), heights, strict=True)
+    ]
+    means = [float(first) for first, _ in moments]
+    sds = [math.sqrt(second - first**2) for first, second in moments]
     # N logs and n runs, of which a tenth lie near the posterior, leave an error of about √(10 N / n) sds.
     error = math.sqrt(10 * len(logs) / runs)
     for (_, row), mean, sd in zip(posterior.summary().iterrows(), means, sds, strict=True):
@@ -48,11 +54,12 @@ def assert_exact(posterior, logs, runs):
 
 
 @pytest.mark.slow
-def test_the_manuals_example_has_the_exact_posterior():
+def test_the_manuals_example_has_the_exact_posterior(hurry):
+    hurry(3000, rounds=2)
     page = (Path(__file__).parents[2] / "docs/logs.md").read_text(encoding="utf-8")
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    assert_exact(names["posterior"], names["years"], 3000)
+    assert_exact(names["posterior"], names["years"], 3000, names["prior"])
     counts = [len(year) for year in names["next_years"]]
     assert np.mean(counts) == pytest.approx(names["posterior"].mean[0], abs=4 * np.std(counts) / 200**0.5)
     assert list(names["next_years"][0].columns) == ["day", "loss"]
@@ -63,7 +70,7 @@ def test_a_fit_of_logs_goes_on_from_its_folder_and_saves_whole(tmp_path):
     data = pd.concat(year.assign(year=2020 + index) for index, year in enumerate(years(3)))
     options = {"batched": False, "by": "year", "options": HURRIED, "output_dir": tmp_path, "resume": True}
     mtsinfer.fit_posterior(one_year, PRIOR, data, budget=300, **options)
-    posterior = mtsinfer.fit_posterior(one_year, PRIOR, data, budget=1500, workers=2, **options)
+    posterior = mtsinfer.fit_posterior(one_year, PRIOR, data, budget=1500, **options)
     assert posterior.record.simulations == 1500
     assert_exact(posterior, years(3), 1500)
     record = mtsinfer.load(tmp_path / "posterior.safetensors").record
@@ -94,7 +101,7 @@ def test_logs_are_told_and_saved(tmp_path):
 
 @pytest.mark.slow
 def test_a_learned_likelihood_of_logs_is_their_density(tmp_path):
-    mtsinfer.fit_likelihood(told(3000), PRIOR, options={"effort": 0.2}).save(tmp_path / "likelihood")
+    mtsinfer.fit_likelihood(told(3000), PRIOR, options={"effort": 0.1}).save(tmp_path / "likelihood")
     likelihood = mtsinfer.load(tmp_path / "likelihood")
     logs = years(200, seed=2)
     exact = [len(log) * math.log(6 / 365 / 3) - 6 - log["loss"].sum() / 3 for log in logs]

@@ -78,6 +78,15 @@ def test_a_run_beyond_the_limit_fails_with_that_cause(monkeypatch, batched):
     assert runs.outputs[LENGTHS == 5].isnan().all()
 
 
+@pytest.mark.slow
+def test_logs_come_back_from_workers():
+    def simulator(theta):
+        length = int(theta[0])
+        return None if length < 0 else np.arange(2.0 * length).reshape(-1, 2) + length
+
+    assert_as_made(simulated(simulator, workers=2))
+
+
 def test_a_summary_gets_empty_runs_too():
     def summary(rows):
         return [len(rows), rows[:, 1].sum()]
