@@ -1,5 +1,6 @@
 """The neural method from round to round, whoever runs the simulations."""
 
+import gc
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,8 @@ from mtsinfer.storage import prefixed
 
 # The share of a round's runs that come from the tempered posterior. They teach the likelihood's slope.
 _TEMPERED_SHARE = 0.5
+# Runs with more values than this are worth the time of a garbage collection.
+_MANY_VALUES = 10_000_000
 
 
 def observed_identity(prior: Prior, given: Observations) -> dict[str, Any]:
@@ -91,6 +94,10 @@ class Rounds:
                 finished = self._simulate_checks(stage.checks, finished)
             if stage.checks is not None:
                 posterior = self.finish(self.conclude(finished))
+            # A round refers to itself, so it would hold on to its copy of the runs until Python next looks.
+            del finished
+            if len(self.state.runs) * self.state.runs.width > _MANY_VALUES:
+                gc.collect()
             self.save()
         return posterior
 
