@@ -16,7 +16,9 @@ _GAUSSIAN_BOX = {"sd": (0.2, 3.0), "reach": (0.3, 5.0), "nugget": (0.05, 1.5)}
 _GAUSSIAN_TRUTH = (1.0, 2.0, 0.4)
 _DRAWS = 20_000
 _FIRST_SPREAD = 0.3
-_LEAST_EFFECTIVE = 4000
+_STAGES = 4
+_MOST_BATCHES = 30
+_LEAST_EFFECTIVE = 2500
 # On the log scale. The interpolation is then off by under 0.05 nats.
 _REACH_STEP = 0.04
 
@@ -35,18 +37,27 @@ def exact_draws(model: Any, field: np.ndarray, box: dict[str, Any], start: np.nd
 
     centre = special.logit((start - low) / (high - low))
     shape = np.eye(len(centre)) * _FIRST_SPREAD**2
-    for size in [_DRAWS // 10] * 4 + [_DRAWS]:
-        proposal = stats.multivariate_t(centre, 1.2 * shape, df=6, seed=rng)
+
+    def weighted(size: int, widening: float) -> tuple[np.ndarray, np.ndarray]:
+        proposal = stats.multivariate_t(centre, widening * shape, df=4, seed=rng)
         free = proposal.rvs(size)
-        weights = special.softmax(
-            np.concatenate([*map(height, np.array_split(free, size // 50))]) - proposal.logpdf(free)
-        )
+        heights = np.concatenate([height(piece) for piece in np.array_split(free, size // 50)])
+        return free, heights - proposal.logpdf(free)
+
+    for _ in range(_STAGES):
+        free, log_weights = weighted(_DRAWS // 10, 1.2)
+        weights = special.softmax(log_weights)
         centre = weights @ free
         # A few heavy draws must not shrink the proposal to nothing.
         shape = shape / 20 + (free - centre).T * weights @ (free - centre)
-    if 1 / (weights @ weights) < _LEAST_EFFECTIVE:
-        raise RuntimeError("The importance weights are too uneven for a reference.")
-    return torch.tensor(low + (high - low) * special.expit(free[rng.choice(_DRAWS, _DRAWS, p=weights)]))
+    batches = []
+    for _ in range(_MOST_BATCHES):
+        batches.append(weighted(_DRAWS, 1.0))
+        free, log_weights = map(np.concatenate, zip(*batches, strict=True))
+        weights = special.softmax(log_weights)
+        if 1 / (weights @ weights) > _LEAST_EFFECTIVE:
+            return torch.tensor(low + (high - low) * special.expit(rng.choice(free, _DRAWS, p=weights)))
+    raise RuntimeError("The importance weights are too uneven for a reference.")
 
 
 def _posed(simulate: Any, box: dict[str, Any], truth: Any, data: int) -> Problem:
