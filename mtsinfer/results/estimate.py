@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-KIND, VERSION = "estimate", 3
+KIND, VERSION = "estimate", 4
 
 _NORMAL_975 = 1.959963984540054
 

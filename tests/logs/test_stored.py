@@ -22,8 +22,9 @@ def arrivals(theta, rng):
     return [np.sort(rng.random(count)) for count in rng.poisson(theta[:, 0])]
 
 
-def test_a_posterior_keeps_its_logs():
-    record = mtsinfer.load(DATA / "posterior_v5.safetensors").record
+@pytest.mark.parametrize("name", ["posterior_v5", "estimate_v4"])
+def test_a_result_keeps_its_logs(name):
+    record = mtsinfer.load(DATA / f"{name}.safetensors").record
     assert [rows[:, 0].tolist() for rows in record.events.tables()] == [log.tolist() for log in OBSERVED]
     assert record.predictive_events.counts.tolist() == record.predictive[:, 0].tolist()
 
