@@ -19,6 +19,8 @@ from torch.distributions import Uniform
 import mtsinfer
 from mtsinfer.errors import CheckWarning
 
+Array = np.ndarray
+
 NODES = 300
 DRAWS = 20_000
 # The density of a wrapped normal sums over these turns.
@@ -28,15 +30,15 @@ TURNS = math.tau * np.arange(-2, 3)
 class Problem(NamedTuple):
     """``log_density`` takes one run's output, and a column of values for each parameter."""
 
-    simulate: Callable[..., np.ndarray]
-    log_density: Callable[..., np.ndarray]
+    simulate: Callable[..., Array]
+    log_density: Callable[..., Array]
     bounds: dict[str, tuple[float, float]]
     truth: list[float]
     size: int
     options: dict[str, Any]
 
 
-def wrapped(angles: np.ndarray) -> np.ndarray:
+def wrapped(angles: Array) -> Array:
     return (angles + math.pi) % math.tau - math.pi
 
 
@@ -44,12 +46,12 @@ def deadline() -> Problem:
     """A choice and its time, of which neither is known after a deadline."""
     limit = 1.2
 
-    def simulate(speed, bias, rng):
+    def simulate(speed: Array, bias: Array, rng: np.random.Generator) -> Array:
         times = rng.lognormal(-speed, 0.5)
         choices = rng.random(len(speed)) < special.expit(bias)
         return np.where(times[:, None] > limit, np.nan, np.c_[times, choices])
 
-    def log_density(row, speed, bias):
+    def log_density(row: Array, speed: Array, bias: Array) -> Array:
         law = stats.lognorm(0.5, scale=np.exp(-speed))
         if np.isnan(row[0]):
             return law.logsf(limit)
@@ -59,14 +61,14 @@ def deadline() -> Problem:
     return Problem(simulate, log_density, bounds, [0.0, 0.8], 50, {"missing": "outcome"})
 
 
-def _assay(hours: np.ndarray, size: int) -> Problem:
+def _assay(hours: Array, size: int) -> Problem:
     limit = 0.1
 
-    def simulate(start, rate, rng):
+    def simulate(start: Array, rate: Array, rng: np.random.Generator) -> Array:
         levels = rng.lognormal(start[:, None] - rate[:, None] * hours, 0.4)
         return np.where(levels < limit, np.nan, levels)
 
-    def log_density(row, start, rate):
+    def log_density(row: Array, start: Array, rate: Array) -> Array:
         law = stats.norm(start[:, None] - rate[:, None] * hours, 0.4)
         return np.where(np.isnan(row), law.logcdf(math.log(limit)), law.logpdf(np.log(row))).sum(1)
 
@@ -88,11 +90,11 @@ def recruits() -> Problem:
     """Heights, of which nobody recorded those below a least one."""
     least = 165.0
 
-    def simulate(mean, spread, rng):
+    def simulate(mean: Array, spread: Array, rng: np.random.Generator) -> Array:
         heights = rng.normal(mean, spread)
         return np.where(heights < least, np.nan, heights)
 
-    def log_density(row, mean, spread):
+    def log_density(row: Array, mean: Array, spread: Array) -> Array:
         law = stats.norm(mean, spread)
         return law.logpdf(row[0]) - law.logsf(least)
 
@@ -104,10 +106,10 @@ def clock() -> Problem:
     """Times of day that peak at midnight."""
     hour = math.tau / 24
 
-    def simulate(peak, sharpness, rng):
+    def simulate(peak: Array, sharpness: Array, rng: np.random.Generator) -> Array:
         return rng.vonmises(hour * peak, sharpness) / hour % 24
 
-    def log_density(row, peak, sharpness):
+    def log_density(row: Array, peak: Array, sharpness: Array) -> Array:
         return stats.vonmises.logpdf(hour * (row[0] - peak), sharpness)
 
     bounds = {"peak": (0, 24), "sharpness": (0.2, 6)}
@@ -117,10 +119,10 @@ def clock() -> Problem:
 def vague() -> Problem:
     """Two poor bearings, whose posterior goes all around the circle."""
 
-    def simulate(direction, rng):
+    def simulate(direction: Array, rng: np.random.Generator) -> Array:
         return rng.vonmises(direction, 0.8)
 
-    def log_density(row, direction):
+    def log_density(row: Array, direction: Array) -> Array:
         return 0.8 * np.cos(row[0] - direction)
 
     bounds = {"direction": (-math.pi, math.pi)}
@@ -130,13 +132,13 @@ def vague() -> Problem:
 def axis() -> Problem:
     """An axis shows its direction only faintly, which leaves two opposite modes."""
 
-    def means(direction):
+    def means(direction: Array) -> Array:
         return np.c_[np.cos(2 * direction), np.sin(2 * direction), 0.1 * np.cos(direction)]
 
-    def simulate(direction, rng):
+    def simulate(direction: Array, rng: np.random.Generator) -> Array:
         return rng.normal(means(direction), 0.3)
 
-    def log_density(row, direction):
+    def log_density(row: Array, direction: Array) -> Array:
         return stats.norm.logpdf(row, means(direction), 0.3).sum(1)
 
     bounds = {"direction": (-math.pi, math.pi)}
@@ -146,10 +148,10 @@ def axis() -> Problem:
 def headings() -> Problem:
     """A series of 40 headings, which drift around the circle."""
 
-    def simulate(turning, noise, rng):
+    def simulate(turning: Array, noise: Array, rng: np.random.Generator) -> Array:
         return wrapped(rng.normal(turning, noise, (40, len(noise))).cumsum(0).T)
 
-    def log_density(row, turning, noise):
+    def log_density(row: Array, turning: Array, noise: Array) -> Array:
         steps = wrapped(np.diff(row, prepend=0))[:, None, None] + TURNS[:, None]
         return special.logsumexp(stats.norm.logpdf(steps, turning, noise), 1).sum(0)
 
@@ -159,7 +161,7 @@ def headings() -> Problem:
 PROBLEMS = {each.__name__: each for each in (deadline, assay, fading, recruits, clock, vague, axis, headings)}
 
 
-def observe(problem: Problem, seed: int) -> np.ndarray:
+def observe(problem: Problem, seed: int) -> Array:
     truth = np.tile(problem.truth, (10 * problem.size, 1)).T
     rows = problem.simulate(*truth, np.random.default_rng(seed)).reshape(10 * problem.size, -1)
     if "failed" in problem.options:
@@ -167,7 +169,7 @@ def observe(problem: Problem, seed: int) -> np.ndarray:
     return rows[: problem.size]
 
 
-def exact_draws(problem: Problem, observed: np.ndarray) -> np.ndarray:
+def exact_draws(problem: Problem, observed: Array) -> Array:
     lower, upper = np.array(list(problem.bounds.values()), float).T
     cells = np.stack(np.meshgrid(*[np.arange(NODES)] * len(lower)), -1).reshape(-1, len(lower))
     grid = lower + (upper - lower) * (cells + 0.5) / NODES
@@ -177,7 +179,7 @@ def exact_draws(problem: Problem, observed: np.ndarray) -> np.ndarray:
     return rng.choice(grid, DRAWS, p=chances) + inside
 
 
-def errors(posterior: Any, exact: np.ndarray) -> tuple[float, float, float]:
+def errors(posterior: Any, exact: Array) -> tuple[float, float, float]:
     """The worst error of a median in exact standard deviations, of a spread, and of a probability."""
     draws = posterior.sample(DRAWS).double().numpy()
     support = posterior.support

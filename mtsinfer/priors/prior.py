@@ -91,7 +91,7 @@ class Prior:
         if self.names != other.names:
             return self
         ends = [torch.stack([each.support.lower, each.support.upper]) for each in (self, other)]
-        same = torch.isclose(*ends).all(0) & other.support.circular & self.support.continuous
+        same = torch.isclose(ends[0], ends[1]).all(0) & other.support.circular & self.support.continuous
         return self.with_periodic([name for name, is_same in zip(self.names, same, strict=True) if is_same])
 
     def without_constraint(self) -> "Prior":
