@@ -48,7 +48,7 @@ def grid_draws(
 def slips(rng: np.random.Generator) -> Problem:
     """Three of 100 durations have their decimal point in the wrong place. The reference is without them."""
 
-    def simulate(shape, mean, rng):
+    def simulate(shape: np.ndarray, mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.gamma(shape, mean / shape)
 
     observed = rng.gamma(8, 0.5, 100)
@@ -64,7 +64,7 @@ def slips(rng: np.random.Generator) -> Problem:
 def glitches(rng: np.random.Generator) -> Problem:
     """A sensor jumps four times in 120 steps of an autoregression. The reference is from before the jumps."""
 
-    def simulate(memory, noise, rng):
+    def simulate(memory: np.ndarray, noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         shocks = noise[:, None] * rng.normal(size=(len(noise), 120))
         return np.stack(
             [signal.lfilter([1], [1, -own], row) for own, row in zip(memory, shocks, strict=True)]
@@ -95,7 +95,7 @@ def helpdesk(rng: np.random.Generator) -> Problem:
     """
     arrivals = rng.exponential(1.0, 400).cumsum()
 
-    def simulate(patience, service, rng):
+    def simulate(patience: np.ndarray, service: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         free = np.zeros((len(service), 3))
         steps = []
         for now in arrivals:

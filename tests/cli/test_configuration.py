@@ -39,6 +39,7 @@ def test_the_defaults_are_the_food_queue_and_those_of_the_library(received):
     assert received("method=neural_paper")["budget"] == 10_000
     assert received("experiment=two_moons")["budget"] == 10_000
     assert received("experiment=two_moons", "time_limit=60")["budget"] == 1_000_000
+    assert received("experiment=two_moons", "robust=true")["robust"] is True
     precise = received("experiment=two_moons", "precision=0.1")
     assert (precise["precision"], precise["budget"]) == (0.1, None)
     for name in ("seed", "method", "batched", "summary", "workers", "executor", "resume"):

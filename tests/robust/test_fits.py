@@ -91,9 +91,9 @@ def test_a_series_that_is_too_smooth_is_fitted_by_its_mean_and_the_run_resumes(t
     extended = mtsinfer.fit_posterior(white, LEVEL, observed, **call | {"resume": True, "budget": 2500})
     for posterior in (first, extended):
         assert_near(posterior, observed.mean(), 60**-0.5, 0.1)
-        assert "cannot reproduce the autocorrelation" in posterior.diagnostics["set_aside"].advice.replace(
-            "the size of the changes in output; ", ""
-        )
+        kept, unmatched = posterior.diagnostics["set_aside"].advice.split("cannot reproduce")
+        assert "the mean of output" in kept
+        assert "the autocorrelation of output at lag 1" in unmatched
         assert np.array_equal(posterior.record.observed, observed)
         assert posterior.record.predictive.shape[1] == 60
         assert math.isnan(posterior.log_evidence)

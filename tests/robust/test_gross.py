@@ -52,6 +52,7 @@ def test_the_models_own_heavy_tail_and_rare_counts_are_not_gross():
     assert places(gross_values(as_data(rows(300)), as_runs(rows(3000)), False)) == []
 
 
+@pytest.mark.slow
 def test_a_value_is_judged_at_its_own_context():
     def rows(count):
         dose = 10 * torch.rand(count, 1).double()
@@ -63,6 +64,7 @@ def test_a_value_is_judged_at_its_own_context():
     assert places(gross_values(as_data(observed, context=dose), as_runs(*rows(2000)), False)) == [lowest]
 
 
+@pytest.mark.slow
 def test_a_cell_of_a_field_is_held_against_those_above_and_below():
     def fields(count):
         return (10 * torch.randn(count, 1, 12) + torch.randn(count, 12, 12)).flatten(1)

@@ -1,7 +1,7 @@
 """The likelihood of statistics that are averaged over several observations.
 
 A run is one observation, so no run shows such an average. It is about normal, with the runs' smooth mean and
-a part of their covariance (Wood, 2010).
+a part of their covariance.
 """
 
 import dataclasses
@@ -43,7 +43,11 @@ _NETWORK_EFFORT = 0.3
 
 
 class Moments:
-    """The smooth mean of the ``runs``' outputs, which are statistics, and what it leaves of them."""
+    """The smooth mean of the ``runs``' outputs, which are statistics, and what it leaves of them.
+
+    Attributes:
+        which: for each observation, its place among the distinct contexts, if there are several.
+    """
 
     def __init__(self, prior: Prior, context: Tensor | None, runs: Runs, weights: Tensor) -> None:
         every = torch.ones(len(runs), dtype=torch.bool)
@@ -56,9 +60,10 @@ class Moments:
         self._mean = Mean.fit(basis, basis(inputs), self.scaled(runs.outputs), weights)
         self.misses = self.misses_of(runs)
         observed = self._context(context, 1)
-        self._contexts, self.which = (
-            observed.unique(dim=0, return_inverse=True) if observed.shape[1] else (observed[:1], None)
-        )
+        self._contexts = observed[:1]
+        self.which: Tensor | None = None
+        if observed.shape[1]:
+            self._contexts, self.which = observed.unique(dim=0, return_inverse=True)
 
     @property
     def contexts(self) -> int:

@@ -44,7 +44,7 @@ class NormalScores(NamedTuple):
         high = self.quantiles[:, -1:]
         inside = columns.nan_to_num().clamp(low, high)
         scores = torch.stack([self._between(inside, right) for right in (False, True)])
-        excess = (columns - inside) / torch.where(columns < low, *self.units[..., None])
+        excess = (columns - inside) / self.units[0, :, None].where(columns < low, self.units[1, :, None])
         scores = scores.where(excess == 0, excess.sign() * _KNOTS[-1])
         return (scores + _STRAIGHT * (excess / _STRAIGHT).asinh()).mT
 

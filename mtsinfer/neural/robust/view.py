@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -38,23 +38,22 @@ class View(NamedTuple):
     @classmethod
     def of(cls, data: Dataset, runs: Runs) -> Self:
         """All that the data have. The ``runs`` show how the columns of a log are related."""
-        bank: Bank | LogStatistics
-        if runs.events is None:
-            bank = Bank(data)
-            view = cls(data, lambda each: bank(each.outputs), [], bank.names, bank.observed, bank.plain)
-        else:
-            bank = LogStatistics(data.events, runs[runs.succeeded].events)
-            view = cls(data, lambda each: bank(each.events), [], bank.names, bank.observed, bank.plain)
+        logs = None if runs.events is None else runs.events[runs.succeeded]
+        bank: Any = Bank(data) if logs is None else LogStatistics(data.events, logs)
+
+        def statistics(each: Runs) -> Tensor:
+            return bank(each.outputs if logs is None else each.events)
+
+        view = cls(data, statistics, list(range(len(bank.names))), bank.names, bank.observed, bank.plain)
         known = view.observed.isfinite().any(0).nonzero()[:, 0].tolist()
-        view = view._replace(places=list(range(len(view.names))))
         return view.only(sorted(known, key=lambda place: not view.plain[place]))
 
     @property
     def statistics(self) -> Dataset:
         """The data's. They count as the channels of one step, so that nothing takes them for a series."""
         values = self._filled(self.observed)
-        unlike = {"noise": None, "grid": None, "events": None, "stand_ins": None}
-        return self.data._replace(values=values, names=self.names, channels=len(self.names), **unlike)
+        plain = self.data._replace(noise=None, grid=None, events=None, stand_ins=None)
+        return plain._replace(values=values, names=self.names, channels=len(self.names))
 
     def __call__(self, runs: Runs) -> Runs:
         outputs = self._filled(self.bank(runs)[:, self.places])
