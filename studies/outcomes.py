@@ -9,7 +9,7 @@ import argparse
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class Problem(NamedTuple):
 
     simulate: Callable[..., Array]
     log_density: Callable[..., Array]
-    bounds: dict[str, tuple[float, float]]
+    bounds: Mapping[str, tuple[float, float]]
     truth: list[float]
     size: int
     options: dict[str, Any]
