@@ -1,11 +1,12 @@
 """``fit_posterior`` with ``by=``: pooled groups, and groups that each get a posterior of their own."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from mtsinfer.api.likelihood import BUDGET, fit_likelihood
-from mtsinfer.errors import InputError, number_above
+from mtsinfer.errors import CheckWarning, InputError, number_above
 from mtsinfer.fitting.job import Job
 from mtsinfer.groups.robust import RobustGroupedRounds
 from mtsinfer.groups.rounds import GroupedRounds
@@ -92,7 +93,11 @@ def fit_separately(fit: Callable[..., Posterior], call: Mapping[str, Any]) -> Se
         left = left and left - len(likelihood._runs)
     else:
         asking |= {"prior": call["prior"], "constraint": call["constraint"], **_beside_data(reading)}
-    posteriors = answer_each(parts, lambda part: likelihood.posterior(part, **asking), call["progress"])
+    with warnings.catch_warnings():
+        if call["robust"]:
+            # Such a group is about to be fitted again.
+            warnings.filterwarnings("ignore", ".*The check misspecification failed", CheckWarning)
+        posteriors = answer_each(parts, lambda part: likelihood.posterior(part, **asking), call["progress"])
     if refining:
         _refine(fit, {**call, **_beside_data(reading), "likelihood": likelihood}, parts, posteriors, left)
     found = SeparatePosteriors(posteriors, call["by"])

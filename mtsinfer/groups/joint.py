@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,9 @@ from mtsinfer.sampling.region import free_log_prior
 
 # In nats: a shared value this improbable is no use, and may overflow in the user's function.
 _HOPELESS = -1e4
+# Nor is one whose coordinate is this large, on an interval or a half-line. It would round to a bound there.
+_INTERVAL_REACH = 7.0
+_HALF_LINE_REACH = 80.0
 # The user's functions get at most about this many groups at a time.
 _CHUNK = 100_000
 
@@ -67,7 +71,7 @@ class Joint:
         """The shared parameters in their own units, and their log prior. An impossible one is replaced."""
         prior = self.model.hierarchy.shared
         theta, heights = free_log_prior(prior, shared)
-        possible = heights > _HOPELESS
+        possible = (heights > _HOPELESS) & (shared.abs() < self._reach).all(-1)
         if not possible.all():
             theta = theta.where(possible[:, None], prior.sample(1))
         return theta, heights.where(possible, -math.inf)
@@ -82,6 +86,13 @@ class Joint:
         support = self.model.hierarchy.support
         values = support.round_inside(support.constrain(own)[0], torch.float64)
         return self.likelihood(self.model.inputs(theta[:, None], values))
+
+    @cached_property
+    def _reach(self) -> Tensor:
+        support = self.model.hierarchy.shared.support
+        bounds = support.lower.isfinite().long() + support.upper.isfinite()
+        reach = torch.tensor([math.inf, _HALF_LINE_REACH, _INTERVAL_REACH])[bounds]
+        return torch.tensor(_HALF_LINE_REACH) if support.simplex else reach[support.varying]
 
     def _log_own(self, own: Tensor, theta: Tensor) -> Tensor:
         hierarchy = self.model.hierarchy

@@ -9,7 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
-from torch.distributions import Bernoulli, Beta, HalfNormal, Normal
+from torch.distributions import Bernoulli, Beta, HalfNormal, MultivariateNormal, Normal, Uniform
 
 from mtsinfer import per_group
 from mtsinfer.data.dataset import Dataset
@@ -130,6 +130,20 @@ def test_a_shifted_likelihood_shows_in_the_errors(funnel):
     assert shifted.shared[0] * shifted.shared_spreads[0] == pytest.approx(0.05 * (1.5 * 0.8) ** 0.5, rel=0.2)
 
 
+def test_values_that_round_to_a_bound_never_reach_the_users_function():
+    def pair(tie):
+        return MultivariateNormal(
+            torch.zeros(2).double(), torch.eye(2) + tie[:, None, None] * (1 - torch.eye(2))
+        )
+
+    joint = joint_of(
+        {"tie": Uniform(-1.0, 1.0), "own": per_group(pair)}, np.zeros(2), np.arange(2), UnitNoise()
+    )
+    theta, heights = joint.log_shared(torch.tensor([[9.0], [4.0]]).double())
+    assert heights.isfinite().tolist() == [False, True]
+    assert joint.log_own(torch.zeros(2, 2, 2).double(), theta).isfinite().all()
+
+
 def test_discrete_own_parameters_match_enumeration():
     values = np.random.default_rng(2).normal(2.0 * (np.arange(24) // 2 < 4))
     prior = {"share": Beta(1.0, 1.0), "own": per_group(lambda share: Bernoulli(share))}
@@ -174,7 +188,8 @@ def test_effective_draws_of_an_autoregression(memory):
     noise = torch.randn(2000, 8, 1, generator=torch.Generator().manual_seed(0)).double()
     for step in range(1, len(noise)):
         noise[step] += memory * noise[step - 1]
-    assert effective_draws(noise) == pytest.approx(16_000 * (1 - memory) / (1 + memory), rel=0.15)
+    # A sum of about 40 correlations from 16,000 draws has a relative standard error of 0.1.
+    assert effective_draws(noise) == pytest.approx(16_000 * (1 - memory) / (1 + memory), rel=0.3)
     noise[:, :4] += 20
     assert effective_draws(noise) < 20
 

@@ -92,6 +92,7 @@ def test_a_constant_goes_to_the_simulator_only_if_that_takes_it():
     assert taking.shaped(1, (1,)).context[:2].tolist() == [[1, 2], [2, 3]]
 
 
+@pytest.mark.filterwarnings("ignore:.*may sum up other rows")
 @settings(max_examples=12, derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.sampled_from("xyz"), st.booleans()), min_size=1, max_size=9))
 def test_every_value_keeps_its_group_and_its_context(rows):
