@@ -36,7 +36,9 @@ _AT_ONCE = 1024
 # A pair costs this share of a pass through another likelihood's network.
 _PAIR_COST = 0.1
 # The weights are averaged at a steady rate, as those of a series are: a Schedule's rate, ramp and floor.
-_RATES = (1.5e-2, 0.7, 0.08)
+_EARLY_RATES = (1.5e-2, 0.7, 0.08)
+# The last round's average must have seen about every run.
+_LAST_RATES = (1e-2, 0.35, 0.15)
 # What a spell learns of θ depends on how many whole fields it has seen. This is their number in a step of the
 # last round, and of an earlier one.
 _LAST_FIELDS = 10
@@ -51,7 +53,7 @@ _LEAST_WORK = 0.1
 _TESTED_CELLS = 20_000
 _LEAST_TESTED = 12
 # It counts so many cells of a field, or a large one would train on for gains that say nothing about θ.
-_COUNTED_CELLS = 400
+_COUNTED_CELLS = 100
 # An early round only has to say where to simulate, and the next goes on from its weights.
 _MOST_EARLY_STEPS = 120
 
@@ -111,7 +113,8 @@ class FieldLikelihood(Likelihood):
         fields = _LAST_FIELDS * max(work, 1) ** (1 / 3) if last else _EARLY_FIELDS
         batch = max(fields * self.rows_per_run, _LEAST_BATCH)
         steps *= max(batch / _MOST_BATCH, 1)
-        return Schedule.of(steps, min(batch, _MOST_BATCH), runs * self.rows_per_run, *_RATES)
+        rates = _LAST_RATES if last else _EARLY_RATES
+        return Schedule.of(steps, min(batch, _MOST_BATCH), runs * self.rows_per_run, *rates)
 
     def tester(self, runs: Runs, weights: Tensor) -> Callable[[Likelihood], Tensor]:
         latest = slice(-max(_TESTED_CELLS // self.rows_per_run, _LEAST_TESTED), None)
