@@ -22,7 +22,7 @@ from mtsinfer.groups.sampling import Sample, Sampler, needed_draws
 from mtsinfer.groups.smoothing import fitted_flow
 from mtsinfer.neural.default import DefaultRound
 from mtsinfer.neural.outcomes import record_outcomes
-from mtsinfer.neural.plan import has_few_runs
+from mtsinfer.neural.plan import has_few_runs, is_hurried
 from mtsinfer.neural.round import Block, Round
 from mtsinfer.neural.simulating import SimulatingRounds
 from mtsinfer.neural.state import NeuralState
@@ -132,7 +132,7 @@ class GroupedRound(DefaultRound):
         draws["wide"] = _thinned(sampler.cool(power, patient=not draws))
         if len(self.state.trained_on) >= _DOUBTFUL_ROUNDS and not cheap:
             sampler = Sampler(joint, draws["narrow"], 1.0, self.on_block)
-        narrow = sampler.cool(1.0, patient=cheap or self.last)
+        narrow = sampler.cool(1.0, patient=self.last or (cheap and not is_hurried(self.settings)))
         if self.last:
             self.sample = sampler.sample(self._needed, self.settings.effort)
             narrow = self.sample.sweeps.flat()

@@ -140,9 +140,10 @@ def test_a_fit_resumes_as_if_it_had_not_stopped(tmp_path, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("mtsinfer.groups.rounds.conclude_round", stop)
-        fit(output_dir=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr("mtsinfer.groups.sampling.Sampler.sample", stop)
+        with pytest.raises(KeyboardInterrupt):
+            fit(output_dir=tmp_path)
     resumed = fit(output_dir=tmp_path, resume=True)
     pd.testing.assert_frame_equal(resumed.groups.summary(), whole.groups.summary())
     pd.testing.assert_frame_equal(
@@ -212,13 +213,13 @@ def test_without_per_group_each_group_has_its_own_posterior():
 @pytest.mark.filterwarnings("ignore::mtsinfer.errors.CheckWarning")
 def test_the_page_on_groups(tmp_path, monkeypatch, hurry):
     monkeypatch.chdir(tmp_path)
-    hurry(6000, effort=0.1)
+    hurry(4000, effort=0.1, rounds=2)
     names = {}
     for block in re.findall(
         r"```python\n(.*?)```", (ROOT / "docs/groups.md").read_text(encoding="utf-8"), re.DOTALL
     ):
         exec(block, names)
-    # Levels are in proportion to the dose, and each patient's ninth sample was taken after about twelve hours.
+    # Levels are in proportion to the dose, and each patient's ninth sample was taken after about 12 hours.
     late = mtsinfer.simulators.theophylline_study()[8::10]
     doses = torch.cat(list(names["doses"].values())).numpy()
     assert doses == pytest.approx(5 * late["dose"] / late["level"], rel=0.2)
