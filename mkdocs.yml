@@ -6,10 +6,21 @@ extra_css: [reference.css]
 nav:
   - index.md
   - Guide: guide.md
+  - Gallery:
+      - Ciw: gallery/ciw.md
+      - SimPy: gallery/simpy.md
+      - Mesa: gallery/mesa.md
+      - An ODE solver: gallery/ode.md
+      - An external program: gallery/program.md
   - The method: method.md
   - Fitting:
       - Posteriors: posteriors.md
       - Series, conditions and gaps: series.md
+      - Logs of events: logs.md
+      - Fields: fields.md
+      - Groups with parameters of their own: groups.md
+      - Timeouts and limits: timeouts.md
+      - Angles and times of day: angles.md
       - Many data sets and model choice: likelihoods.md
       - Slow and noise-free simulators: costly-simulators.md
       - Simulators: simulators.md
@@ -20,6 +31,7 @@ nav:
       - The command line: command-line.md
   - Checking:
       - Diagnostics: diagnostics.md
+      - Data that the model does not fit: robust.md
       - The report: report.md
   - Deciding:
       - Decisions: decisions.md
