@@ -63,11 +63,19 @@ def compare(posteriors: Mapping[str, Any]) -> "pd.DataFrame":
     return pd.DataFrame(columns, index=pd.Index(list(posteriors), name="model"))
 
 
+def _observed_values(record: Any) -> torch.Tensor:
+    """Of logs, the lengths and then the rows."""
+    values = record.observed.flatten()
+    if record.events is not None:
+        values = torch.cat([values, record.events.compact().values.flatten()])
+    return values[values.isfinite()]
+
+
 def _difference(first: Any, second: Any) -> str | None:
     summaries = [each.record.settings.get("summary") for each in (first, second)]
     if summaries[0] != summaries[1]:
         return f"their summaries are {summaries[0]} and {summaries[1]}. Fit both with the same one."
-    one, other = (each.record.observed[each.record.observed.isfinite()] for each in (first, second))
+    one, other = (_observed_values(each.record) for each in (first, second))
     if one.shape != other.shape or not torch.allclose(one, other, rtol=1e-6, atol=0):
         return "they were fitted to different data or summaries. Give both the same, in the same order."
     one, other = first._evidence, second._evidence
