@@ -38,6 +38,9 @@ _MOST_UNSEEN = 2000
 _MOST_KEPT = 4000
 _FEWEST_KEPT = 500
 _KEPT_VALUES = 4_000_000
+# For the report it keeps simulated logs with about so many events, and at least so many logs.
+_KEPT_EVENTS = 100_000
+_KEPT_LOGS = 30
 
 
 @torch.no_grad()
@@ -62,6 +65,7 @@ def conclude_round(last: "GroupedRound", job: Job, settings: dict[str, Any]) -> 
         failures=dict(state.failures),
         diagnostics=Diagnostics(checks),
         candidates=last.standings,
+        predictive_events=predictive.events and predictive.events.within(_KEPT_EVENTS, _KEPT_LOGS).compact(),
     )
     versions = _versions(last, int((last.weights == 1).sum()))
     trained = state.runs[: len(last.weights)][last.weights == 1]

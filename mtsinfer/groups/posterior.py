@@ -217,7 +217,8 @@ class GroupedPosterior(Posterior):
         if not rows.any():
             return record
         context = None if record.context is None else record.context[rows]
-        return dataclasses.replace(record, observed=record.observed[rows], context=context)
+        events = record.events and record.events[rows]
+        return dataclasses.replace(record, observed=record.observed[rows], context=context, events=events)
 
     def _new_record(self, constants: Tensor) -> FitRecord:
         record = self._bare_record(self.diagnostics)
@@ -234,7 +235,11 @@ class GroupedPosterior(Posterior):
         record = self.record
         context = None if record.predictive_context is None else record.predictive_context[:0]
         return dataclasses.replace(
-            record, diagnostics=diagnostics, predictive=record.predictive[:0], predictive_context=context
+            record,
+            diagnostics=diagnostics,
+            predictive=record.predictive[:0],
+            predictive_context=context,
+            predictive_events=None,
         )
 
 
