@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from mtsinfer.api.likelihood import BUDGET, fit_likelihood
 from mtsinfer.errors import CheckWarning, InputError, number_above
@@ -35,8 +35,16 @@ def read_pooled(call: Mapping[str, Any], reading: Reading) -> Observations:
             "The prior has per_group entries, but nothing says whose each row of the data is. Name the "
             'column of the groups, as in by="patient".'
         )
-    others = (call[name] for name in ("simulator", "summary", "context", "missing"))
-    return GroupedObservations(call["observed"], call["by"], columns_in(call["prior"]), *others, reading)
+    return GroupedObservations(
+        call["observed"],
+        call["by"],
+        columns_in(call["prior"]),
+        call["simulator"],
+        call["summary"],
+        call["context"],
+        call["missing"],
+        reading,
+    )
 
 
 def fit_pooled(
@@ -47,7 +55,7 @@ def fit_pooled(
         raise InputError('per_group needs method="neural". Choose that method.')
     for name in (name for name, value in refused.items() if value):
         raise InputError(f"A prior with per_group entries takes no {name}=. Remove it.")
-    given = job.observations
+    given = cast(GroupedObservations, job.observations)
     sizes = None if noise is None else usual_sizes(noise, given)
     hierarchy, measurement = stated_levels(prior, constraint, job.periodic, given.membership, noise, sizes)
     if measurement is not None:

@@ -149,7 +149,7 @@ def _joined(earlier: GroupedPosterior, new: Dataset, joining: Membership) -> tup
         context=None
         if record.context is None or new.context is None
         else torch.cat([record.context, new.context]),
-        noise=record.noise and Measurement(*record.noise),
+        noise=Measurement(*record.noise) if record.noise else None,
         unrecorded=record.settings.get("failed") == "unrecorded",
     )
     if data.noise:

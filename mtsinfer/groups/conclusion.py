@@ -1,6 +1,6 @@
 """From the chains' draws to the result that the user gets."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 
@@ -23,6 +23,7 @@ from mtsinfer.neural.likelihoods.smooth.candidate import SmoothLikelihood
 from mtsinfer.neural.noise import usual_sizes
 from mtsinfer.neural.state import Runs
 from mtsinfer.readers.conditions import column_names
+from mtsinfer.readers.grouped import GroupedObservations
 from mtsinfer.results.evidence import Evidence
 from mtsinfer.results.record import FitRecord
 
@@ -69,16 +70,17 @@ def conclude_round(last: "GroupedRound", job: Job, settings: dict[str, Any]) -> 
     )
     versions = _versions(last, int((last.weights == 1).sum()))
     trained = state.runs[: len(last.weights)][last.weights == 1]
-    naming = job.observations.naming
+    given = cast(GroupedObservations, job.observations)
+    naming = given.naming
     source = Source(
         naming.outputs,
         naming.conditions,
         naming.by_step,
         naming.categories.stated | naming.categories.arbitrary,
         column_names(job.context),
-        job.observations.run_form,
-        job.observations.whole_groups,
-        last.data.noise and usual_sizes(last.data.noise.kind, job.observations),
+        given.run_form,
+        given.whole_groups,
+        last.data.noise and usual_sizes(last.data.noise.kind, given),
     )
     posterior, errors = pooled_posterior(last.joint, versions, last.sample, record, source, predictive)
     posterior._kept = kept_likelihood(versions, last.network, trained)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -165,7 +165,7 @@ class GroupedRounds(SimulatingRounds):
 
     def __init__(self, job: Job, model: Model) -> None:
         self.model = model
-        self.given: GroupedObservations = job.observations
+        self.given = cast(GroupedObservations, job.observations)
         # The model's supports have their circles already, and a run need not take every periodic parameter.
         plain = copy.copy(job)
         plain.periodic = None
@@ -204,6 +204,7 @@ class GroupedRounds(SimulatingRounds):
         )
 
     def conclude(self, last: Round) -> GroupedPosterior:
+        assert isinstance(last, GroupedRound)
         with seeded(self.job.seed, "checks"), torch.inference_mode(False):
             return record_outcomes(conclude_round(last, self.job, self.described()), self.job, last)
 

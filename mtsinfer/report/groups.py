@@ -27,7 +27,7 @@ class Section(NamedTuple):
     """
 
     by: str
-    count: int
+    total: int
     intervals: list[Any]
     panels: list[Any]
     omitted: int
