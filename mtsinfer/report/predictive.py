@@ -38,7 +38,7 @@ def predictive_plots(record: FitRecord, width: float = WIDE) -> list[tuple[Figur
     if record.events is not None and record.predictive_events:
         with styled():
             return list(log_plots(record.events, record.predictive_events, width))
-    if record.grid is not None:
+    if record.grid is not None and record.observed[0].isfinite().any():
         with styled():
             return list(map_plots(record, width))
     if len(record.predictive) and is_series(record):

@@ -31,16 +31,16 @@ def test_a_wrapped_field_against_its_exact_posterior(tmp_path):
 
 @pytest.mark.slow
 def test_unlike_channels_are_read_as_a_series():
-    memories = np.array([0.9, -0.8, 0, 0.7, -0.9, 0.3, -0.5, 0.8, -0.2])
+    memories = np.array([0.6, -0.6, 0, -0.6, 0.6, 0.6])
 
     def channels(gain, rng):
-        path = rng.normal(size=(30, len(gain), 9))
-        for step in range(1, 30):
+        path = rng.normal(size=(90, len(gain), 6))
+        for step in range(1, 90):
             path[step] += np.asarray(gain).reshape(-1, 1) * memories * path[step - 1]
         return path.swapaxes(0, 1)
 
     observed = channels(np.array([0.8]), np.random.default_rng(0))
-    posterior = mtsinfer.fit_posterior(channels, {"gain": Uniform(0.5, 1)}, observed, budget=600, **QUICK)
+    posterior = mtsinfer.fit_posterior(channels, {"gain": Uniform(0, 1)}, observed, budget=1000, **QUICK)
     weights = {each.name: each.weight for each in posterior.record.candidates}
     assert weights["series"] > weights["field"]
     assert posterior.record.grid is None

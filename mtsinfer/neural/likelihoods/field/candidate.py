@@ -38,17 +38,18 @@ _PAIR_COST = 0.1
 # The weights are averaged at a steady rate, as those of a series are: a Schedule's rate, ramp and floor.
 _EARLY_RATES = (1.5e-2, 0.7, 0.08)
 # The last round's average must have seen about every run.
-_LAST_RATES = (1e-2, 0.35, 0.15)
+_LAST_RATES = (1.5e-2, 0.5, 0.1)
 # What a spell learns of θ depends on how many whole fields it has seen. This is their number in a step of the
 # last round, and of an earlier one.
 _LAST_FIELDS = 10
 _EARLY_FIELDS = 3
 # A step costs no less with fewer cells, and beyond the most it is better to take more steps.
 _LEAST_BATCH = 2400
-_MOST_BATCH = 32_000
-# Even a first round must learn how θ acts, unless its work is below _LEAST_WORK.
-_LEAST_STEPS = 64
-_LEAST_WORK = 0.1
+_MOST_BATCH = 8000
+# Even a first round must learn how θ acts, and a last one must settle. Each pair is the least number of
+# steps, and the work below which there are fewer all the same.
+_LEAST_EARLY = (64, 0.1)
+_LEAST_LAST = (280, 0.35)
 # The held-out loss is taken over about this many cells, and no fewer fields.
 _TESTED_CELLS = 20_000
 _LEAST_TESTED = 12
@@ -108,8 +109,8 @@ class FieldLikelihood(Likelihood):
 
     def schedule(self, work: float, runs: float, last: bool) -> Schedule:
         usual, _ = steps_and_batch(work, self.passes)
-        usual = usual if last else min(usual, _MOST_EARLY_STEPS)
-        steps = max(usual, min(work / _LEAST_WORK, 1) * _LEAST_STEPS)
+        least, enough = _LEAST_LAST if last else _LEAST_EARLY
+        steps = max(usual if last else min(usual, _MOST_EARLY_STEPS), min(work / enough, 1) * least)
         fields = _LAST_FIELDS * max(work, 1) ** (1 / 3) if last else _EARLY_FIELDS
         batch = max(fields * self.rows_per_run, _LEAST_BATCH)
         steps *= max(batch / _MOST_BATCH, 1)
