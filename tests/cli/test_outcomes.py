@@ -11,7 +11,8 @@ MODEL = """
 import numpy as np
 
 def bearing(direction, rng):
-    return np.where(rng.random(direction.shape) < 0.3, np.nan, rng.vonmises(direction, 8.0))
+    delay = rng.exponential(size=direction.shape)
+    return np.c_[rng.vonmises(direction, 8.0), np.where(delay > 1, np.nan, delay)]
 """
 FIT = ("simulator=radar.py:bearing", "prior.direction=Uniform(-pi, pi)", "observed=echoes.csv")
 
@@ -19,7 +20,7 @@ FIT = ("simulator=radar.py:bearing", "prior.direction=Uniform(-pi, pi)", "observ
 @pytest.fixture(autouse=True)
 def _radar(workspace):
     Path("radar.py").write_text(MODEL)
-    Path("echoes.csv").write_text("bearing\n3.0\nNA\n-3.0\n3.1\n")
+    Path("echoes.csv").write_text("bearing,delay\n3.0,0.2\n2.9,NA\n-3.0,0.7\n-3.1,0.4\n")
 
 
 def test_a_gap_is_refused_with_both_meanings(command):
@@ -30,7 +31,7 @@ def test_a_gap_is_refused_with_both_meanings(command):
 
 @pytest.mark.slow
 def test_the_keys_reach_the_fit_and_its_files(command):
-    quick = "budget=1000", "method.rounds=2", "method.effort=0.1", "output_dir=run"
+    quick = "budget=2000", "method.rounds=3", "method.effort=0.2", "output_dir=run"
     outcome = command(*FIT, *quick, "missing=outcome", "failed=unrecorded", "periodic=[direction]")
     assert "outcomes" in outcome.out, outcome.err
     posterior = mtsinfer.load("run/posterior.safetensors")
