@@ -123,10 +123,10 @@ class FitRecord:
         """What an earlier version lacks keeps its default."""
         found: dict[str, Any] = stored.tensors | stored.fields
         found["grid"] = Grid(*found["grid"]) if found.get("grid") else None
+        found |= {name: Events.unpack(stored, name) for name in _LOGS}
         return cls(
             traces=under("trace", stored.tensors),
             diagnostics=Diagnostics(Check(**check) for check in found["checks"]),
             candidates=[Standing(*each) for each in found.get("candidates", ())],
-            **{name: Events.unpack(stored, name) for name in _LOGS},
-            **{name: found[name] for name in (*_TENSORS, *_FIELDS) if name in found},
+            **{name: found[name] for name in (*_TENSORS, *_LOGS, *_FIELDS) if name in found},
         )

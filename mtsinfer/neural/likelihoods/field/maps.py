@@ -1,7 +1,8 @@
 """The maps that all runs of a field share: its mean, and how θ changes that from place to place."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from scipy import fft
@@ -75,8 +76,8 @@ def _terms(conditions: Tensor, products: bool) -> Tensor:
     return torch.cat([conditions, bounded[..., first] * bounded[..., second] / 2], -1)
 
 
-def _cosines(fields: Tensor, transform: object) -> Tensor:
-    return torch.from_numpy(transform(fields.numpy(), axes=(1, 2), norm="ortho"))  # type: ignore[operator]
+def _cosines(fields: Tensor, transform: Callable[..., Any]) -> Tensor:
+    return torch.from_numpy(transform(fields.numpy(), axes=(1, 2), norm="ortho"))
 
 
 def _standing_out(effects: Tensor, solver: Tensor, misses: Tensor) -> Tensor:

@@ -115,7 +115,7 @@ def _earlier_offsets(radius: int) -> Tensor:
 
 def _boxes(radius: int, side: int) -> Tensor:
     """Each block's first row, the row after it, its first column and the column after it, from its cell."""
-    boxes = []
+    boxes: list[tuple[int, int, int, int]] = []
     inner = radius
     while inner < max(side / 3, radius + 1) and len(boxes) < _MOST_RINGS * BLOCKS_IN_RING:
         outer = int(_GROWTH * inner)

@@ -17,6 +17,7 @@ from mtsinfer.neural.likelihoods.field.planes import (
     planes_of,
 )
 
+# So many cells' regressions are gathered at a time.
 _PIECE = 1024
 # The law is told which of this many nearest cells are missing.
 _FLAGGED = 4
