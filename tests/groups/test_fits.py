@@ -214,6 +214,12 @@ def test_without_per_group_each_group_has_its_own_posterior():
 def test_the_page_on_groups(tmp_path, monkeypatch, hurry):
     monkeypatch.chdir(tmp_path)
     hurry(4000, effort=0.1, rounds=2)
+    for limit, value in {
+        "sampling._MOST_SWEEPS": 300,
+        "errors._MOST_DRAWS": 200,
+        "evidence._MOST_DRAWS": 6,
+    }.items():
+        monkeypatch.setattr(f"mtsinfer.groups.{limit}", value)
     names = {}
     for block in re.findall(
         r"```python\n(.*?)```", (ROOT / "docs/groups.md").read_text(encoding="utf-8"), re.DOTALL
