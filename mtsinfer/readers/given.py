@@ -216,7 +216,7 @@ class Observations:
     def _read_context(self, table: Table) -> None:
         values = torch.from_numpy((table if self._missing else table.without_spacers(False)).floats())
         table.account.warn(table.source)
-        rows = len(self._values) if self._division is None or self._context_in_rows else self._division.count
+        rows = len(self._values) if self._division is None or self._context_in_rows else self._division.logs
         by_step = self.naming.by_step
         lacking = ~values.isfinite().all(-1)
         if len(values) == rows == len(self._values):

@@ -28,15 +28,15 @@ _NO_GAPS = "Fill it in, or leave out its row or its column, since a log can have
 
 
 class Division(NamedTuple):
-    """Which of ``count`` logs each row of a table belongs to, by the row's number in its source."""
+    """Which of so many ``logs`` each row of a table belongs to, by the row's number in its source."""
 
     owners: np.ndarray
-    count: int
+    logs: int
 
     def split(self, table: Table, values: np.ndarray) -> list[np.ndarray]:
         """The ``values`` of each log, from a row for each of the table's."""
         owners = self.owners[np.asarray(table.rows, dtype=int)]
-        ends = np.bincount(owners, minlength=self.count).cumsum()
+        ends = np.bincount(owners, minlength=self.logs).cumsum()
         return np.split(values[owners.argsort(kind="stable")], ends[:-1])
 
 
@@ -95,7 +95,7 @@ def read_logs(
     """
     width = len(names) if shape is None else abs(int(np.prod(shape)))
     if division is not None and not table.rows:
-        return [np.empty((0, max(width, 1)))] * division.count
+        return [np.empty((0, max(width, 1)))] * division.logs
     match = matched(table.without_spacers(False), names)
     table = match.told()
     values = table.numbers(gaps=_NO_GAPS)

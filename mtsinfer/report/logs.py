@@ -33,11 +33,11 @@ def log_plots(observed: Events, simulated: Events, width: float) -> Iterator[tup
     series = not relations.times and (whole or 0 in steps)
     if series:
         title = "Cumulative count of rows"
-        places = ([np.arange(1.0, len(rows) + 1) for rows in logs] for logs in (data, runs))
+        own, others = ([np.arange(1.0, len(rows) + 1) for rows in logs] for logs in (data, runs))
     else:
         title = f"Cumulative count of events along {names[0]}"
-        places = (_first(logs) for logs in (data, runs))
-    yield _cumulative(title, *places, width, shares=False)
+        own, others = map(_first, (data, runs))
+    yield _cumulative(title, own, others, width, shares=False)
     if not series and (relations.times or len(names) == 1):
         yield _rugs(names[0], _first(shown), width)
     elif not series:
@@ -46,9 +46,9 @@ def log_plots(observed: Events, simulated: Events, width: float) -> Iterator[tup
         if column in steps or (series and not column):
             yield _paths(names, column, relations.times > 0, data, runs)
         elif column or relations.times:
-            values = ([rows[:, column] for rows in logs] for logs in (data_distances, run_distances))
+            own, others = ([rows[:, column] for rows in logs] for logs in (data_distances, run_distances))
             yield _cumulative(
-                f"Distribution of {relations.name_of(column, names)}", *values, NARROW, shares=True
+                f"Distribution of {relations.name_of(column, names)}", own, others, NARROW, shares=True
             )
 
 

@@ -141,7 +141,7 @@ def test_checkpoint_version_1_is_resumed(method, stored, tmp_path):
     folder = shutil.copytree(Path(__file__).parents[1] / "data" / stored, tmp_path / "run")
     before = storage.read(folder / "checkpoint.safetensors", {"checkpoint": 1}).tensors["history"]
     resumed = fit(method, budget=24_000, output_dir=folder, resume=True)
-    after = storage.read(folder / "checkpoint.safetensors", {"checkpoint": 3})
+    after = storage.read(folder / "checkpoint.safetensors", {"checkpoint": 4})
     assert after.fields["first_budget"] == 12_000
     assert len(after.tensors["history"]) > len(before)
     assert torch.equal(after.tensors["history"][: len(before)], before)

@@ -85,6 +85,7 @@ class EventLikelihood(Likelihood):
 
     # Decay would pull back the weights of θ, whose gradients are faint.
     weight_decay = 0.0
+    _observed: Steps
 
     def __init__(self, flow_class: Any, form: Form) -> None:
         self._logs: LogCoding = form.steps
