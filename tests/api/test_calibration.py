@@ -26,6 +26,7 @@ def assert_exact(posterior):
     assert sd == pytest.approx(0.5, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_table_that_was_not_drawn_from_the_prior(tmp_path):
     theta = np.linspace(-3, 5, 2000)
     outputs = np.where(theta > 4, np.nan, run(theta))

@@ -28,6 +28,7 @@ def heights(grid, observed):
 GRID = torch.cartesian_prod(torch.linspace(0.4, 1.1, 400), torch.linspace(0.05, 1, 200)).double()
 
 
+@pytest.mark.slow
 def test_a_likelihood_with_a_known_noise_is_saved_and_answers_with_gaps(measured, tmp_path):
     prior = {"rate": Uniform(0.0, 3.0), "noise": Uniform(0.05, 1.0)}
     mtsinfer.fit_likelihood(decay, prior, noise="normal", budget=1000, options={"effort": 0.3}).save(

@@ -55,6 +55,7 @@ def loaded(posterior, tmp_path_factory):
     return mtsinfer.load(path)
 
 
+@pytest.mark.slow
 def test_no_run_and_no_draw_has_a_forbidden_value(fitted, loaded):
     for theta in (fitted[1], fitted[0].sample(100_000), loaded.sample(100_000)):
         assert allowed(theta).all()
@@ -94,6 +95,7 @@ def test_given_values(posterior):
     assert 0.45 < rest.mode[1] < 0.7
 
 
+@pytest.mark.slow
 def test_a_given_value_in_the_tail_is_flagged_and_an_impossible_one_refused(posterior):
     with pytest.warns(CheckWarning, match="a=1.95 lies where the posterior has hardly any mass"):
         assert not posterior.given(a=1.95, kind="low").diagnostics.ok
