@@ -33,9 +33,7 @@ def test_a_wrapped_field_against_its_exact_posterior(tmp_path):
     assert mtsinfer.load(tmp_path / "posterior.safetensors").record.grid.cells == 23 * 23
     nugget = posterior.summary()["sd"].iloc[2] / float(exact.std(0)[2])
     if nugget != pytest.approx(1, rel=0.25):
-        pytest.xfail(
-            f"A known miss, which the page on fields states: the nugget's spread is {nugget:.2f} times the exact."
-        )
+        pytest.xfail(f"A known miss: the nugget's spread is {nugget:.2f} times the exact one.")
 
 
 @pytest.mark.slow
