@@ -117,7 +117,7 @@ def test_the_option_needs_a_field():
 
 @pytest.mark.slow
 def test_the_page_on_fields(hurry):
-    hurry(300, effort=0.05, rounds=1)
+    hurry(1600, effort=0.4, rounds=2)
     names = {}
     page = (Path(__file__).parents[2] / "docs/fields.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)

@@ -21,7 +21,7 @@ from mtsinfer.simulators import FoodQueueDay
 pytestmark = pytest.mark.filterwarnings("ignore::mtsinfer.errors.CheckWarning")
 
 PRIOR = {"storms": Uniform(1.0, 20.0), "loss": Uniform(0.5, 10.0)}
-HURRIED = {"effort": 0.1, "rounds": 1}
+HURRIED = {"effort": 0.3, "rounds": 1}
 
 
 def one_year(storms, loss, rng):

@@ -17,6 +17,8 @@ _MOST_VALUES = 200
 _WIDTH = 48
 # Training takes each value about so often, within these limits. More would learn the few runs by heart.
 _EPOCHS = 10
+# That is hard with far fewer inputs than this, which get as many times more.
+_MANY_INPUTS = 20
 _FEWEST_STEPS = 40
 _MOST_STEPS = 250
 _WARMING_STEPS = 10
@@ -84,7 +86,8 @@ class Neighbours(nn.Module):
         # An atom is spread over its range, or a scale would shrink to nothing around it.
         targets = ranges[0].lerp(ranges[1], torch.rand_like(ranges[0])).flatten().float()
         hidden = max(_HIDDEN_SHARE, gap_share) * (torch.arange(_BATCH)[:, None] % 2)
-        steps = min(max(_EPOCHS * len(targets) // _BATCH, _FEWEST_STEPS), _MOST_STEPS)
+        epochs = _EPOCHS * max(_MANY_INPUTS // (2 * self._patches.shape[1] + known.wholes.shape[1]), 1)
+        steps = min(max(epochs * len(targets) // _BATCH, _FEWEST_STEPS), _MOST_STEPS)
         for step in range(steps):
             optimizer.param_groups[0]["lr"] = _RATE * min(
                 (step + 1) / _WARMING_STEPS, 2 - 2 * step / steps, 1

@@ -27,11 +27,12 @@ def columns_differ(network: FieldLikelihood, runs: Runs, near: Tensor) -> bool:
     runs = runs[near.nonzero()[-count * grid.channels :, 0]]
     if not len(runs):
         return False
-    noise = network.to_noise(network.encode(runs).rows).nan_to_num().clamp(-_LARGEST_NOISE, _LARGEST_NOISE)
+    noise = network.to_noise(network.encode(runs).rows).clamp(-_LARGEST_NOISE, _LARGEST_NOISE)
     rows = noise.view(grid.height, grid.width, len(runs), -1).transpose(1, 2).flatten(2)
     # What a whole run shares is an error in θ's effect, which a series would not mend.
-    sizes = rows.abs() - rows.abs().mean((0, 2), keepdim=True)
-    rows = rows - rows.mean((0, 2), keepdim=True)
+    # A gap gets the usual size, or the columns under a cloud would seem to differ.
+    sizes = (rows.abs() - rows.abs().nanmean((0, 2), keepdim=True)).nan_to_num()
+    rows = (rows - rows.nanmean((0, 2), keepdim=True)).nan_to_num()
     causes = functional.pad(network.form.conditions(runs), (1, 0), value=1.0).repeat(grid.height - 1, 1)
     before = torch.cat([causes, rows[:-1].flatten(0, 1)], 1)
     if len(causes) < _ROWS_PER_REGRESSOR * (before.shape[1] + rows.shape[2]):
