@@ -1,7 +1,6 @@
 """The context: columns of the data, or a table of its own, in the order that the simulator knows."""
 
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from mtsinfer.errors import InputError
 from mtsinfer.names import places, shown
 from mtsinfer.readers.matching import matched
 from mtsinfer.readers.options import Reading
-from mtsinfer.readers.sources import as_table, chosen
+from mtsinfer.readers.sources import as_table, chosen, is_file
 from mtsinfer.readers.table import Table
 from mtsinfer.running.categories import Categories
 from mtsinfer.running.naming import Naming
@@ -26,7 +25,7 @@ _SOURCE = "The context"
 def column_names(context: Any) -> list[str]:
     """The data's columns that ``context`` names, if it does."""
     if isinstance(context, str):
-        return [] if os.path.isfile(os.path.expanduser(context)) else [context]
+        return [] if is_file(context) else [context]
     named = isinstance(context, list | tuple) and all(isinstance(entry, str) for entry in context)
     return list(context) if named else []
 

@@ -1,7 +1,6 @@
 """Observed logs: one table with a row for each event, a list of such tables, or a long table with ``by=``."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,12 +14,13 @@ from mtsinfer.events import ANY_LENGTH, MOST_EVENTS
 from mtsinfer.readers.groups import split_by
 from mtsinfer.readers.matching import matched
 from mtsinfer.readers.options import Reading
-from mtsinfer.readers.sources import as_table, is_path
+from mtsinfer.readers.sources import as_table, is_file, is_path
 from mtsinfer.readers.spelling import DATE
 from mtsinfer.readers.table import Table, from_array
 from mtsinfer.readers.times import SECONDS_IN
 from mtsinfer.running.calling import as_frame, without_tensors
 from mtsinfer.running.categories import Categories
+from mtsinfer.running.logs import column_count
 from mtsinfer.running.summary import Named, Summary
 from mtsinfer.seeding import seeded
 
@@ -93,7 +93,7 @@ def read_logs(
         names: the columns of the runs, if they have names.
         shape: that of a run, if it is known.
     """
-    width = len(names) if shape is None else abs(int(np.prod(shape)))
+    width = len(names) if shape is None else column_count(shape)
     if division is not None and not table.rows:
         return [np.empty((0, max(width, 1)))] * division.logs
     match = matched(table.without_spacers(False), names)
@@ -103,8 +103,7 @@ def read_logs(
         logs = _unstacked(table, values, shape or (ANY_LENGTH, width))
     else:
         logs = _from_own_midnight(table, division.split(table, values))
-    if match.slots is not None:
-        logs = [_spread(log, match.slots, width) for log in logs]
+    logs = [match.spread(log, width) for log in logs]
     if width and logs[0].shape[1] != width:
         raise InputError(
             f"{table.source} has {logs[0].shape[1]} columns, but an event of the simulator has {width}. "
@@ -164,10 +163,6 @@ def _each(summary: Callable[[np.ndarray], np.ndarray], runs: Sequence[np.ndarray
         return np.concatenate([summary(run[None]) for run in runs])
 
 
-def is_file(part: Any) -> bool:
-    return is_path(part) and os.path.isfile(os.path.expanduser(part))
-
-
 def frame_of(part: Any, names: Sequence[str], reading: Reading) -> pd.DataFrame:
     if is_path(part):
         table = as_table(part, names, reading).without_spacers(False)
@@ -195,12 +190,6 @@ def _unstacked(table: Table, values: np.ndarray, shape: Sequence[int]) -> list[n
     else:
         logs = [values]
     return [log.T if turned and len(log) == shape[0] else log for log in logs]
-
-
-def _spread(values: np.ndarray, slots: list[int], width: int) -> np.ndarray:
-    spread = np.full((len(values), width), np.nan)
-    spread[:, slots] = values
-    return spread
 
 
 def _from_own_midnight(table: Table, logs: list[np.ndarray]) -> list[np.ndarray]:

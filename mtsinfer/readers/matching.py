@@ -32,6 +32,14 @@ class Match(NamedTuple):
     remarks: list[tuple[str, bool]]
     slots: list[int] | None = None
 
+    def spread(self, values: np.ndarray, width: int) -> np.ndarray:
+        """The columns' ``values`` among ``width`` outputs, with NaN for those that the table lacks."""
+        if self.slots is None:
+            return values
+        spread = np.full((len(values), width), np.nan, values.dtype)
+        spread[:, self.slots] = values
+        return spread
+
     def told(self) -> Table:
         """The table, whose account now says how its columns were chosen."""
         table = self.table

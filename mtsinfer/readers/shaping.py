@@ -135,11 +135,7 @@ def _numbers(match: Match, width: int, summary: Callable[..., Any] | None, missi
                 f"{table.source} has gaps, so its summary cannot be compared with that of a whole run. "
                 "Leave out summary=, or have the simulator return only the cells that were observed."
             )
-    if match.slots is None:
-        return values
-    spread = np.full((len(values), width), np.nan, values.dtype)
-    spread[:, match.slots] = values
-    return spread
+    return match.spread(values, width)
 
 
 def _by_step(channels: list[str], run_shape: Sequence[int] | None) -> list[str]:

@@ -26,6 +26,10 @@ def is_path(given: Any) -> bool:
     return isinstance(given, str | os.PathLike)
 
 
+def is_file(given: Any) -> bool:
+    return is_path(given) and os.path.isfile(os.path.expanduser(given))
+
+
 def as_table(
     given: Any,
     names: Sequence[str] = (),

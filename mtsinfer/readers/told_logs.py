@@ -8,9 +8,9 @@ import torch
 
 from mtsinfer.errors import InputError
 from mtsinfer.events import Events
-from mtsinfer.readers.logs import frame_of, is_file
+from mtsinfer.readers.logs import frame_of
 from mtsinfer.readers.options import Reading
-from mtsinfer.readers.sources import is_path
+from mtsinfer.readers.sources import is_file, is_path
 from mtsinfer.running.logs import as_logs, log_shape
 from mtsinfer.running.naming import Naming
 from mtsinfer.running.outputs import OutputReader
@@ -18,10 +18,12 @@ from mtsinfer.running.simulations import Simulations
 
 
 def _are_logs(outputs: Any, shape: Sequence[int] | None) -> bool:
-    if shape is not None and not isinstance(outputs, list | tuple):
-        raise InputError("Earlier runs were logs. Give the outputs as a list, with one log for each run.")
-    if shape is not None or not isinstance(outputs, list | tuple):
-        return shape is not None
+    if not isinstance(outputs, list | tuple):
+        if shape is not None:
+            raise InputError("Earlier runs were logs. Give the outputs as a list, with one log for each run.")
+        return False
+    if shape is not None:
+        return True
     lengths = {_length(run) for run in outputs if np.iterable(run) and not is_path(run)}
     return len(lengths) > 1 or any(map(is_file, outputs))
 

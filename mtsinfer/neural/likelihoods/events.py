@@ -11,7 +11,7 @@ from torch.nn import functional
 from mtsinfer.data.dataset import Dataset
 from mtsinfer.data.relations import Relations
 from mtsinfer.events import Events
-from mtsinfer.neural.coding.inputs import ContextCoding, ParameterCoding
+from mtsinfer.neural.coding.inputs import ContextCoding
 from mtsinfer.neural.coding.logs import Coded, LogCoding
 from mtsinfer.neural.coding.outputs import nearest
 from mtsinfer.neural.likelihoods.form import Form
@@ -113,10 +113,7 @@ class EventLikelihood(Likelihood):
         observations: int,
     ) -> Self:
         assert runs.events is not None
-        near = nearest(weights)
-        parameters = ParameterCoding.fit(
-            runs.theta[near], prior.support, runs.outputs, near, persistent=False
-        )
+        parameters = cls.parameter_coding(prior, runs, nearest(weights))
         weights = weights * runs.succeeded
         chosen = nearest(weights) & (weights > 0)
         # The first runs are the prior's, among which a relation is least likely to hold by chance.
