@@ -6,21 +6,24 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from mtsinfer.data.dataset import Dataset
 from mtsinfer.groups.posterior import GroupedPosterior
 from mtsinfer.groups.rounds import GroupedRounds, inputs_at
+from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.plan import Stage
 from mtsinfer.neural.robust.account import record_set_aside
-from mtsinfer.neural.robust.gross import gross_values
+from mtsinfer.neural.robust.gross import excess_over, if_few
 from mtsinfer.neural.robust.layout import shape_of
 from mtsinfer.neural.robust.reviewing import ReviewedRounds
 from mtsinfer.neural.robust.sifting import Sifted, sift, without
 from mtsinfer.neural.round import Round
-from mtsinfer.neural.state import Runs
 
-# A value is held against so many draws of its group's parameters, and is gross where this share finds it so.
-_DRAWS = 8
-_AGREEING = 0.75
+# The data are drawn anew as often as takes this many values, within limits, and in pieces that fit the cache.
+_REPLICATED_VALUES = 200_000
+_FEWEST_REPLICATES = 200
+_MOST_REPLICATES = 2000
+_DRAWN_AT_ONCE = 8192
+# A round marks a further value only if it misses by this share of the worst miss in its group.
+_SHARE_OF_WORST = 0.5
 
 
 class RobustGroupedRounds(ReviewedRounds, GroupedRounds):
@@ -33,7 +36,11 @@ class RobustGroupedRounds(ReviewedRounds, GroupedRounds):
         with self.seeded("review"):
             self.sifted = self._sift(self.suspicious(stage))
         with self._viewing():
-            return super().run_round(stage)
+            finished = super().run_round(stage)
+        if self.data.events is None and len(shape_of(self.data)) == 1:
+            with self.seeded("replicates"):
+                self._mark_in_their_groups(finished.network)
+        return finished
 
     def conclude(self, last: Round) -> GroupedPosterior:
         with self._viewing():
@@ -43,25 +50,39 @@ class RobustGroupedRounds(ReviewedRounds, GroupedRounds):
 
     def _sift(self, suspicious: bool) -> Sifted:
         data = self.data
-        runs = self.judges(suspicious)
         membership = self.given.membership
         labels = [f"{membership.by} {membership.labels[owner]!r}" for owner in membership.owners.tolist()]
         if not self.given.whole_groups:
             labels = [f"observation {row + 1} ({label})" for row, label in enumerate(labels)]
-        if data.events is not None or len(shape_of(data)) > 1 or not self.state.draws:
-            return sift(data, runs, suspicious, labels=labels)
-        return without(data, self._gross_in_its_group(runs, suspicious), labels)
+        if not self.state.marks:
+            return sift(data, self.judges(suspicious), suspicious, labels=labels)
+        return without(data, self.state.marks["suspect" if suspicious else "gross"], labels)
 
-    def _gross_in_its_group(self, runs: Runs, suspicious: bool) -> Tensor:
-        """A value may be usual among all groups, and not in its own. So its parameters count as context."""
+    @torch.no_grad()
+    def _mark_in_their_groups(self, network: Likelihood) -> None:
+        """A value may be usual among all groups, and not in its own. So the ``network`` draws each anew."""
         data = self.data
-        rows = torch.arange(len(data.values)).repeat(_DRAWS)
-        theta = inputs_at(self.model, self.state.draws["narrow"], self.given.membership.owners[rows])
-        context = _joined(theta, None if data.context is None else data.context[rows])
-        repeated = Dataset(data.values[rows], data.names, context, channels=data.channels)
-        known = Runs(runs.theta, runs.outputs, _joined(runs.theta, runs.context))
-        votes = gross_values(repeated, known, suspicious).view(_DRAWS, *data.values.shape)
-        return votes.double().mean(0) >= _AGREEING
+        owners = self.given.membership.owners
+        count = min(max(_REPLICATED_VALUES // data.values.numel(), _FEWEST_REPLICATES), _MOST_REPLICATES)
+        pieces = []
+        for rows in torch.arange(len(owners)).repeat(count).split(_DRAWN_AT_ONCE):
+            theta = inputs_at(self.model, self.state.draws["narrow"], owners[rows])
+            pieces.append(network.sample(theta, None if data.context is None else data.context[rows]))
+        replicates = torch.cat(pieces).view(count, *data.values.shape)
+        for name, suspicious in (("suspect", True), ("gross", False)):
+            excess = excess_over(replicates, data.values, suspicious)
+            # A gross value that took part in the fit has dragged its group away from the sound ones.
+            dragging = excess.where(self._fitted, 0.0).amax(1)
+            worst = torch.zeros_like(dragging).scatter_reduce(0, owners, dragging, "amax")[owners, None]
+            marked = (excess > 1) & (~self._fitted | (excess >= _SHARE_OF_WORST * worst))
+            self.state.marks[name] = if_few(marked, data.values)
+
+    @property
+    def _fitted(self) -> Tensor:
+        """Marks the values that the present round takes."""
+        fitted = torch.zeros_like(self.data.values, dtype=torch.bool)
+        fitted[self.sifted.rows] = self.sifted.data.values.isfinite()
+        return fitted
 
     @contextmanager
     def _viewing(self) -> Iterator[None]:
@@ -74,7 +95,3 @@ class RobustGroupedRounds(ReviewedRounds, GroupedRounds):
         finally:
             self.data = data
             self.given.membership = membership
-
-
-def _joined(theta: Tensor, context: Tensor | None) -> Tensor:
-    return theta if context is None else torch.cat([theta, context], -1)

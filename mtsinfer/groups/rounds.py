@@ -63,21 +63,24 @@ class GroupedState(NeuralState):
 
     Attributes:
         draws: of both levels, from the posterior under "narrow" and from its tempered form under "wide".
+        marks: in a robust fit, the values that the last round found "suspect", and those it found "gross".
     """
 
     draws: dict[str, Points] = field(default_factory=dict)
+    marks: dict[str, Tensor] = field(default_factory=dict)
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors, fields = super().pack()
         for name, points in self.draws.items():
             tensors |= storage.prefixed(f"draws.{name}", points._asdict())
-        return tensors, fields
+        return tensors | storage.prefixed("marks", self.marks), fields
 
     @classmethod
     def unpack(cls, stored: storage.Stored) -> Self:
         state = super().unpack(stored)
         found = {name: storage.under(f"draws.{name}", stored.tensors) for name in ("narrow", "wide")}
         state.draws = {name: Points(**parts) for name, parts in found.items() if parts}
+        state.marks = storage.under("marks", stored.tensors)
         return state
 
 

@@ -142,7 +142,6 @@ def test_a_spike_does_not_inflate_a_stated_noise():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="A known miss: the early rounds suspect the value, and the last takes it back in.")
 def test_a_pooled_fit_sets_aside_a_value_that_only_its_own_group_rules_out():
     rng = np.random.default_rng(0)
     levels = np.linspace(-6, 6, 8)

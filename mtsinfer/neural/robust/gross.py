@@ -64,9 +64,24 @@ def gross_values(data: Dataset, runs: Runs, suspicious: bool, margin: float = 1.
         aside = aside | (missing & (apart >= judge.neighbours.largest_nearby(apart)))
         excess = judge.excess(aside)
     # A value may have missed only because its neighbour was gross.
-    aside = alone | (aside & (excess > margin))
-    count = int(data.values.isfinite().sum())
+    return if_few(alone | (aside & (excess > margin)), data.values)
+
+
+def if_few(aside: Tensor, values: Tensor) -> Tensor:
+    """The marks ``aside``, or none where they are more than a few of the ``values``."""
+    count = int(values.isfinite().sum())
     return aside & (int(aside.sum()) <= min(max(_MOST_SHARE * count, 1), count - 1))
+
+
+def excess_over(replicates: Tensor, values: Tensor, suspicious: bool) -> Tensor:
+    """The miss of each of some ``values`` ``(N, k)`` over its limit, given ``replicates`` ``(R, N, k)``."""
+    taught, tested = replicates.flatten(1).chunk(2)
+    scores = NormalScores.fit(taught)
+    misses = scores(values.view(1, -1)).view(1, *values.shape)
+    if suspicious:
+        misses = _among_their_own(misses, values[None])
+    limits = _limits(scores(tested), values, suspicious)
+    return (misses / torch.where(misses < 0, *limits))[0].nan_to_num(0.0)
 
 
 class _Judge:
@@ -89,8 +104,8 @@ class _Judge:
             float(data.values.isnan().double().mean()),
         )
         none = torch.zeros_like(tested.outputs, dtype=torch.bool)
-        self._alone = self._limits(self._misses(tested.outputs, tested.context, None))
-        self._amid = self._limits(self._misses(tested.outputs, tested.context, none))
+        self._alone = _limits(self._misses(tested.outputs, tested.context, None), data.values, suspicious)
+        self._amid = _limits(self._misses(tested.outputs, tested.context, none), data.values, suspicious)
 
     def excess(self, aside: Tensor | None) -> Tensor:
         """Each of the data's misses over its limit: given the neighbours that are not ``aside``, or alone."""
@@ -109,13 +124,6 @@ class _Judge:
             relative = relative.clamp(misses.clamp(max=0), misses.clamp(min=0))
         return relative.nan_to_num(0.0).masked_fill(self._is_common(values), 0.0)
 
-    def _limits(self, misses: Tensor) -> tuple[float, float]:
-        # Each value is judged in two ways, and on two sides.
-        tests = 4 * int(self._data.values.isfinite().sum())
-        chance = (_SUSPICION_LEVEL if self._suspicious else _LEVEL) / tests
-        most = _SUSPECT_MISS if self._suspicious else math.inf
-        return -min(_limit(-misses.flatten(), chance), most), min(_limit(misses.flatten(), chance), most)
-
     def _is_common(self, values: Tensor) -> Tensor:
         columns = values.T.contiguous()
         first, last = (torch.searchsorted(self._ordered, columns, right=right) for right in (False, True))
@@ -131,6 +139,15 @@ def _among_their_own(misses: Tensor, values: Tensor) -> Tensor:
     usual = (counted - middle).abs().nanquantile(_USUAL_QUANTILE, 1, True) / _NORMAL_USUAL
     known = (counted.isfinite().sum(1, True) >= _LEAST_GROUP) & (usual > 0)
     return ((misses - middle) / usual).where(known & counted.isfinite(), misses)
+
+
+def _limits(misses: Tensor, values: Tensor, suspicious: bool) -> tuple[float, float]:
+    """The lower and the upper limit for the data's ``values``, from the runs' own ``misses``."""
+    # Each value is judged in up to two ways, and on two sides.
+    tests = 4 * int(values.isfinite().sum())
+    chance = (_SUSPICION_LEVEL if suspicious else _LEVEL) / tests
+    most = _SUSPECT_MISS if suspicious else math.inf
+    return -min(_limit(-misses.flatten(), chance), most), min(_limit(misses.flatten(), chance), most)
 
 
 def _limit(misses: Tensor, chance: float) -> float:
