@@ -80,8 +80,8 @@ class Contest:
             trial_work = min(current.work, _TRIAL_WORK * current.settings.effort)
             for kind in called_back:
                 yield from self._start(kind, lineup.network(kind), trial_work)
-            if (statistics := lineup.statistics()) is not None:
-                yield from self._start("statistics", statistics, trial_work)
+            for name, network in lineup.latecomers():
+                yield from self._start(name, network, trial_work)
         if self._thorough or current.few:
             for law in lineup.laws():
                 self._add_smooth(law, _SMOOTH_TRIAL_WORK)
@@ -93,6 +93,9 @@ class Contest:
             yield from self._train_while_it_pays()
         if (self._thorough or current.few) and current.observations and not current.data.noise:
             yield from self._add_siblings()
+        if current.last and (turned := lineup.turned()) is not None:
+            self._enter("field_turned", turned)
+            self._judge()
         if len(current.state.trained_on) + 1 >= _TRIAL_ROUNDS:
             best = next(each.kind for each in current.standings if each.kind in NETWORKS)
             current.state.resting = lineup.resting(best)

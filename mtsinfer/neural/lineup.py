@@ -1,5 +1,6 @@
 """Which candidates for the likelihood suit a round's data, and how each is set up."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,9 @@ from mtsinfer.neural.likelihoods.network import Likelihood
 from mtsinfer.neural.likelihoods.series import SeriesLikelihood
 from mtsinfer.neural.likelihoods.smooth.candidate import SmoothLikelihood, laws_for
 from mtsinfer.neural.likelihoods.statistics import StatisticsLikelihood
+from mtsinfer.neural.likelihoods.table import TableLikelihood
 from mtsinfer.neural.likelihoods.totals import TotalsLikelihood
+from mtsinfer.neural.pool import Entry
 
 if TYPE_CHECKING:
     from mtsinfer.neural.default import DefaultRound
@@ -147,13 +150,27 @@ class Lineup:
         weights = self._near * self.nearness
         return SmoothLikelihood(law, self._forms["columns"], self._data, self._runs, weights, work)
 
+    def turned(self) -> Entry | None:
+        """The trained law of a field, averaged over the field's turns."""
+        trainee = self._round.trainees.get("field")
+        if not self._open or trainee is None or not trainee.network.can_turn:
+            return None
+        return Entry(trainee.network.turned(), trainee.earlier.turned(), lambda: trainee.on_half().turned())
+
     def totals(self) -> TotalsLikelihood | None:
         """What stands for both the smooth models and the statistics, where the runs are logs."""
         if not self._open or "events" not in self._forms or not TotalsLikelihood.suits(int(self._near.sum())):
             return None
         return TotalsLikelihood(self._forms["events"], self._data, self._runs, self._near * self.nearness)
 
-    def statistics(self) -> StatisticsLikelihood | None:
+    def latecomers(self) -> Iterator[tuple[str, Any]]:
+        """The networks that only a last round tries, since they know only the runs near the posterior."""
+        if (statistics := self._statistics()) is not None:
+            yield "statistics", statistics
+        if self._open and self._near.any() and TableLikelihood.suits(self._data, self._runs):
+            yield "table", TableLikelihood.of(self._round.prior, self._data, self._runs, self._weights)
+
+    def _statistics(self) -> StatisticsLikelihood | None:
         if not self._open or self._data.events is not None or len(self._data.values) > _MOST_SUMMED:
             return None
         order = ["series", "columns"] if self._data.values.shape[1] > _FEW_COLUMNS else ["columns", "series"]

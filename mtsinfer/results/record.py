@@ -42,8 +42,8 @@ class Standing(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """The name without the number of a network that was started afresh."""
-        return self.name.rstrip("0123456789").removesuffix("_")
+        """The name without what marks a network that was started afresh, or a field that was turned."""
+        return self.name.rstrip("0123456789").removesuffix("_").removesuffix("_turned")
 
 
 def read_as_field(data: Dataset, candidates: Sequence[Standing]) -> Grid | None:

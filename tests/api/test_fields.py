@@ -26,14 +26,11 @@ def test_a_wrapped_field_against_its_exact_posterior(tmp_path):
     found = measure(posterior, exact)
     # At this budget a median's error is about 0.2 standard deviations.
     assert found["median_error"] < 0.6
-    assert posterior.summary()["sd"].iloc[:2].tolist() == pytest.approx(exact.std(0)[:2].tolist(), rel=0.25)
+    assert posterior.summary()["sd"].tolist() == pytest.approx(exact.std(0).tolist(), rel=0.25)
     assert posterior.diagnostics["misspecification"].ok
-    assert [each.name for each in posterior.record.candidates] == ["field"]
+    assert {each.name for each in posterior.record.candidates} == {"field", "field_turned"}
     posterior.save(tmp_path / "posterior.safetensors")
     assert mtsinfer.load(tmp_path / "posterior.safetensors").record.grid.cells == 23 * 23
-    nugget = posterior.summary()["sd"].iloc[2] / float(exact.std(0)[2])
-    if nugget != pytest.approx(1, rel=0.25):
-        pytest.xfail(f"A known miss: the nugget's spread is {nugget:.2f} times the exact one.")
 
 
 @pytest.mark.slow

@@ -189,3 +189,24 @@ def test_columns_differ_in_a_series_of_unlike_channels_and_not_in_a_field():
     for fields, differ in ((series[:, 1:], True), (sheets(400, 13, 12), False)):
         network, runs = untrained(fields)
         assert columns_differ(network, runs, torch.ones(400)) == differ
+
+
+@pytest.mark.parametrize("width", [6, 8])
+def test_a_turned_law_is_the_mean_over_turned_fields(width):
+    network, runs = untrained(sheets(300, 6, width), shaken=True)
+    theta = runs.theta[:3]
+    field = runs.outputs[0].view(6, width)
+    others = [field.rot90(1), field.T.flip(0, 1)] if width == 6 else [field.flip(0), field.flip(0, 1)]
+    turned = Runs(runs.theta[:4], torch.stack([field, field.flip(1), *others]).flatten(1))
+    each = network.log_probs(turned, theta.expand(4, -1, -1))
+    assert each.std(0).min() > 0.1
+    assert torch.allclose(network.turned().log_likelihood(theta), each.mean(0), atol=1e-3)
+    assert torch.allclose(network.log_likelihood(theta), each[0], atol=1e-3)
+
+
+def test_a_field_is_turned_only_where_its_gaps_stay_in_place():
+    observed = sheets(1, 7, 7)
+    observed[0, 3, 3] = torch.nan
+    assert untrained(sheets(300, 7, 7), observed)[0].can_turn
+    observed[0, 1, 2] = torch.nan
+    assert not untrained(sheets(300, 7, 7), observed)[0].can_turn

@@ -1,7 +1,8 @@
 """A field's law as a likelihood. A run of H × W cells teaches it H × W times."""
 
+import copy
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from mtsinfer.neural.likelihoods.field.law import CellLaw
 from mtsinfer.neural.likelihoods.field.neighbours import Neighbourhood
 from mtsinfer.neural.likelihoods.field.planes import FieldCoding, cell_coding, coded_cells, fixed_cells
 from mtsinfer.neural.likelihoods.field.surroundings import Site, Surroundings
+from mtsinfer.neural.likelihoods.field.turns import turns_of
 from mtsinfer.neural.likelihoods.form import Form
 from mtsinfer.neural.likelihoods.network import Likelihood, Rows
 from mtsinfer.neural.state import Runs
@@ -38,7 +40,7 @@ _PAIR_COST = 0.1
 # The weights are averaged at a steady rate, as those of a series are: a Schedule's rate, ramp and floor.
 _EARLY_RATES = (1.5e-2, 0.7, 0.08)
 # The last round's average must have seen about every run.
-_LAST_RATES = (1.5e-2, 0.5, 0.1)
+_LAST_RATES = (1.2e-2, 0.6, 0.08)
 # What a spell learns of θ depends on how many whole fields it has seen. This is their number in a step of the
 # last round, and of an earlier one.
 _LAST_FIELDS = 10
@@ -50,11 +52,13 @@ _MOST_BATCH = 8000
 # steps, and the work below which there are fewer all the same.
 _LEAST_EARLY = (64, 0.1)
 _LEAST_LAST = (280, 0.35)
-# The held-out loss is taken over about this many cells, and no fewer fields.
+# The held-out loss is taken over about this many cells, and no fewer fields. More runs allow longer spells,
+# whose gains are smaller, so it takes at least this share of the held-out ones.
 _TESTED_CELLS = 20_000
 _LEAST_TESTED = 12
+_TESTED_SHARE = 0.15
 # It counts so many cells of a field, or a large one would train on for gains that say nothing about θ.
-_COUNTED_CELLS = 100
+_COUNTED_CELLS = 500
 # An early round only has to say where to simulate, and the next goes on from its weights.
 _MOST_EARLY_STEPS = 120
 
@@ -78,6 +82,7 @@ class FieldLikelihood(Likelihood):
         super().__init__(lambda _: CellLaw(field, form.coding.discrete, *sizes), form, 0, field.grid.cells)
         self._field = field
         self._sites = sites
+        self._turns = torch.arange(field.grid.cells)[None]
 
     @staticmethod
     def parameter_coding(prior: Prior, runs: Runs, near: Tensor) -> ParameterCoding:
@@ -118,7 +123,8 @@ class FieldLikelihood(Likelihood):
         return Schedule.of(steps, min(batch, _MOST_BATCH), runs * self.rows_per_run, *rates)
 
     def tester(self, runs: Runs, weights: Tensor) -> Callable[[Likelihood], Tensor]:
-        latest = slice(-max(_TESTED_CELLS // self.rows_per_run, _LEAST_TESTED), None)
+        count = max(_TESTED_CELLS // self.rows_per_run, _LEAST_TESTED, round(_TESTED_SHARE * len(runs)))
+        latest = slice(-count, None)
         batch = self.encode(runs[latest])
         shares = weights[latest] / weights[latest].mean() * min(_COUNTED_CELLS / self.rows_per_run, 1)
         return torch.no_grad()(lambda network: -network.log_prob(batch) * shares)
@@ -153,13 +159,28 @@ class FieldLikelihood(Likelihood):
                     weights, self.flow.terms(around, values), around, values
                 ).mean() / len(some)
 
+    @property
+    def can_turn(self) -> bool:
+        """Whether a turn leaves the gaps and the fixed cells where they are."""
+        seen = self.form.seen
+        return bool((seen[:, turns_of(self._field.grid)] == seen[:, None]).all())
+
+    def turned(self) -> Self:
+        """The same law, averaged over turns of the field.
+
+        What it misses depends on the order in which it reads. So where no direction is special, this is the
+        better likelihood, and elsewhere held-out runs reject it.
+        """
+        twin = copy.copy(self)
+        twin._turns = turns_of(self._field.grid)
+        return twin.observing(self.data)
+
     def log_probs(self, runs: Runs, theta: Tensor) -> Tensor:
         rows = self.rows(runs, self.form.patterns(len(runs)))
         scaled = self.form.parameters(theta.flatten(0, 1)).unflatten(0, theta.shape[:2])
         context = rows.context[:, None, scaled.shape[-1] : -1].expand(-1, theta.shape[1], -1)
-        return (
-            self._table(rows, torch.cat([scaled, context], -1)) + self.form.log_slope(runs.outputs)[:, None]
-        )
+        table = self._mean_table(rows, torch.cat([scaled, context], -1))
+        return table + self.form.log_slope(runs.outputs)[:, None]
 
     def observe(self) -> None:
         values = self.data.values
@@ -167,13 +188,13 @@ class FieldLikelihood(Likelihood):
             values.new_zeros(len(values), len(self.form.parameters.varying)), values, self.data.context
         )
         self._observed = self.rows(runs, self.form.patterns(len(values)))
-        self.cost = _PAIR_COST * values.numel()
+        self.cost = _PAIR_COST * values.numel() * len(self._turns)
         self.at_once = _AT_ONCE
 
     def observed_log_prob(self, scaled: Tensor, theta: Tensor) -> Tensor:
         rows = self._observed
         context = self.placed(rows.context[:, None, scaled.shape[-1] : -1]).expand(-1, len(scaled), -1)
-        return self._table(rows, torch.cat([scaled.expand(len(context), -1, -1), context], -1)).sum(0)
+        return self._mean_table(rows, torch.cat([scaled.expand(len(context), -1, -1), context], -1)).sum(0)
 
     def to_noise(self, rows: Rows) -> Tensor:
         noise = torch.empty(rows.outputs.shape[:3])
@@ -206,6 +227,10 @@ class FieldLikelihood(Likelihood):
 
     def _log_densities(self, rows: Rows) -> Tensor:
         return self._table(rows, rows.context[:, None, :-1])[:, 0]
+
+    def _mean_table(self, rows: Rows, conditions: Tensor) -> Tensor:
+        tables = [self._table(Rows(rows.context, rows.outputs[:, turn]), conditions) for turn in self._turns]
+        return torch.stack(tables).mean(0)
 
     def _table(self, rows: Rows, conditions: Tensor) -> Tensor:
         """``(n, m)``: the log density of each coded field at its m scaled ``conditions``."""

@@ -23,7 +23,7 @@ _NEAREST = 12
 _COMPONENTS = 3
 # Factors on the weights that θ gives. It changes the level and the scale of all cells far more than the
 # others, and a short spell must reach that.
-_GAIN = 0.8
+_GAIN = 0.5
 _LEVEL_GAIN = 2.5
 # In standard deviations: the network takes no input as larger.
 _LARGEST = 6.0
