@@ -1,23 +1,27 @@
 """The container of everything mtsinfer stores: one safetensors file with a kind, a version and a checksum."""
 
 import dataclasses
+import errno
 import hashlib
 import json
 import os
+import re
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
-import torch
 from torch import Tensor
 
 from mtsinfer.errors import InputError
 
 PathLike = str | os.PathLike[str]
+# What a crash may leave of a file that was being written: by this module, and by safetensors.
+LEFTOVERS = (".*.partial", ".tmp??????")
 
 
 class DamagedError(InputError):
@@ -37,14 +41,24 @@ class Stored:
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
-    """Replace ``path`` in one step, so that a crash or a full disk leaves the old file whole."""
+    with _replacing(path) as partial:
+        partial.write_bytes(content)
+
+
+@contextmanager
+def _replacing(path: PathLike) -> Iterator[Path]:
+    """A new file that replaces ``path`` in one step. A crash or a full disk leaves the old one whole."""
     path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
+        partial.touch()
+        mode = partial.stat().st_mode
+        yield partial
+        # safetensors makes a file that only its owner can read.
+        if partial.stat().st_mode != mode:
+            partial.chmod(mode)
+        with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
@@ -55,13 +69,27 @@ def write(
     path: PathLike, kind: str, version: int, tensors: Mapping[str, Tensor], fields: Mapping[str, Any]
 ) -> None:
     """Store tensors and JSON fields as version ``version`` of the format ``kind``."""
-    copies = {
-        name: value.detach().cpu().clone(memory_format=torch.contiguous_format)
-        for name, value in tensors.items()
-    }
+    separate = _separate(tensors)
     header = json.dumps({"kind": kind, "version": version, "fields": fields})
-    metadata = {"mtsinfer": header, "sha256": _checksum(header, copies)}
-    write_atomically(path, safetensors.torch.save(copies, metadata))
+    metadata = {"mtsinfer": header, "sha256": _checksum(header, separate)}
+    with _replacing(path) as partial:
+        try:
+            safetensors.torch.save_file(separate, partial, metadata)
+        except safetensors.SafetensorError as error:
+            # Callers tell a full disk by the error's number, which safetensors gives only in words.
+            number = re.search(r"(?:os error|code:) (\d+)", str(error))
+            raise OSError(int(number[1]) if number else errno.EIO, str(error)) from None
+
+
+def _separate(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Each in memory of its own, as safetensors needs. Runs may take gigabytes, so few are copied."""
+    separate = {}
+    taken = set()
+    for name, value in tensors.items():
+        value = value.detach().cpu().contiguous()
+        separate[name] = value.clone() if value.untyped_storage().data_ptr() in taken else value
+        taken.add(separate[name].untyped_storage().data_ptr())
+    return separate
 
 
 def read(path: PathLike, newest: Mapping[str, int]) -> Stored:
@@ -138,5 +166,5 @@ def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:
     digest = hashlib.sha256(header.encode())
     for name, value in sorted(tensors.items()):
         digest.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
-        digest.update(value.numpy().tobytes())
+        digest.update(value.numpy().reshape(-1).data)
     return digest.hexdigest()

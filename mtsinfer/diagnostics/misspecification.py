@@ -14,6 +14,8 @@ from mtsinfer.diagnostics.verdicts import Check
 
 NAME = "misspecification"
 MEASURE = "predictive tail probability"
+# Where this check has failed, others say this in place of asking for more runs.
+MODEL_FIRST = "A model that does not fit can cause this, so see to that first."
 LEVEL = 0.02
 _LEAST_DRAWS, _LEAST_FOR_DISTRIBUTION = 8, 5
 

@@ -92,8 +92,9 @@ def _claim(path: Path, identity: dict[str, Any], budget: int, resume: bool, open
         if not (path / RUN).exists():
             raise InputError(f"{path} has no {RUN}, so it cannot be resumed. Choose another output_dir.")
         _require_same(path, storage.read(path / RUN, {"run": VERSION}).fields, identity, budget)
-    for leftover in (*path.glob(".*.partial"), *store.path.glob("*/.*.partial")):
-        leftover.unlink()
+    for pattern in storage.LEFTOVERS:
+        for leftover in (*path.glob(pattern), *store.path.glob(f"*/{pattern}")):
+            leftover.unlink()
     # Under a time limit or a precision the budget is only a ceiling, which a later call need not reach.
     storage.write(
         path / RUN, "run", VERSION, {}, {"identity": identity, "budget": 0 if open_ended else budget}

@@ -1,5 +1,6 @@
 """How a fit grows until its error is as small as was asked, and what it says if a ceiling comes first."""
 
+from mtsinfer.diagnostics.misspecification import MODEL_FIRST
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.neural.plan import Stage, check_runs
 
@@ -43,14 +44,14 @@ def further_stage(error: float, precision: float, spent: int, ceiling: int) -> S
     return Stage(more - checks, checks)
 
 
-def check_precision(error: float, precision: float, spent: int, limit: str) -> Check:
-    """``limit`` names the option that ends the fit, if its error is still too large."""
+def check_precision(error: float, precision: float, spent: int, limit: str, misfit: bool = False) -> Check:
+    """``limit`` names the option that ends the fit. After a ``misfit`` the remedy is the model instead."""
     measure = "largest mc_error, in posterior sds"
     if error <= precision:
         return Check("precision", measure, error, "pass", f"It reached {precision:g} with {spent:,} runs.")
     needed = float(f"{spent * max((error / precision) ** 2, _LEAST_GROWTH):.2g}")
-    advice = (
-        f"The fit reached its ceiling at {spent:,} runs, with an error of {error:.3g} and not {precision:g}. "
-        f"That may take {needed:,.0f} runs: give a larger {limit}."
+    found = (
+        f"The fit reached its ceiling at {spent:,} runs, with an error of {error:.3g} and not {precision:g}."
     )
-    return Check("precision", measure, error, "note", advice)
+    remedy = MODEL_FIRST if misfit else f"That may take {needed:,.0f} runs: give a larger {limit}."
+    return Check("precision", measure, error, "note", f"{found} {remedy}")

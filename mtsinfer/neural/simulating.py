@@ -103,10 +103,9 @@ class SimulatingRounds(Rounds):
         if precision is None or self.state.error is None:
             return self.deliver(result)
         self.bar.set_postfix_str(f"error {self.state.error:.2f} of {precision:g}")
-        timed_out = self._ceiling() < self._room()
-        check = check_precision(
-            self.state.error, precision, self._spent, "time_limit" if timed_out else "budget"
-        )
+        limit = "time_limit" if self._ceiling() < self._room() else "budget"
+        misfit = not result.diagnostics["misspecification"].ok
+        check = check_precision(self.state.error, precision, self._spent, limit, misfit)
         result.record.diagnostics = Diagnostics([*result.diagnostics.values(), check])
         if not self._extend():
             if check.verdict != "pass":
@@ -153,6 +152,10 @@ class SimulatingRounds(Rounds):
     @property
     def _spent(self) -> int:
         return len(self.state.runs) - self.state.inherited
+
+    @property
+    def _planned(self) -> int:
+        return sum(stage.simulations + (stage.checks or 0) for stage in self.stages)
 
     @property
     def _first_budget(self) -> int:
@@ -225,7 +228,7 @@ class SimulatingRounds(Rounds):
         growing = self.job.precision is not None and concluded
         if self._pace or growing:
             self.stages = self.stages[: max(finished, bool(self._start))]
-        planned = sum(stage.simulations + (stage.checks or 0) for stage in self.stages)
+        planned = self._planned
         unfinished = not self.stages or self.stages[-1].checks is None
         budget = self._first_budget
         if growing:
@@ -293,7 +296,8 @@ class SimulatingRounds(Rounds):
                 "prior or raise the budget, so that the first round shows it."
             )
         theta = torch.cat([runs.theta, asked[:, self._dim :]], -1)
-        self.state.add(Runs(theta, runs.outputs, runs.context, runs.events), runs.failures)
+        planned = self.state.inherited + self._planned
+        self.state.add(Runs(theta, runs.outputs, runs.context, runs.events), runs.failures, planned)
 
     def _shape_data(self, runs: Simulations, *others: Simulations) -> None:
         if self._start and is_log(self._start.form[1]):

@@ -125,6 +125,7 @@ class NeuralState:
     concluded: int = 0
     stand_ins: Tensor | None = None
     statistics: list[str] | None = None
+    _room: Tensor | None = field(default=None, repr=False)
 
     @classmethod
     def empty(cls, dim: int) -> Self:
@@ -136,8 +137,8 @@ class NeuralState:
         """Whether no run was made for these data."""
         return self.inherited == len(self.runs)
 
-    def add(self, new: Runs, failures: dict[str, int]) -> None:
-        """The ``new`` outputs may have no columns where all failed."""
+    def add(self, new: Runs, failures: dict[str, int], planned: int = 0) -> None:
+        """The ``new`` outputs may have no columns where all failed. There will be ``planned`` runs in all."""
         if self.stand_ins is not None and new.outputs.shape[1] == len(self.stand_ins):
             new = replace(new, outputs=shown(new.outputs, self.stand_ins))
         old, outputs, width = self.runs, new.outputs, self.runs.outputs.shape[1]
@@ -150,11 +151,21 @@ class NeuralState:
         )
         events = None if old.events is None or new.events is None else old.events.followed_by(new.events)
         self.runs = (
-            Runs(torch.cat([old.theta, new.theta]), torch.cat([old.outputs, outputs]), context, events)
+            Runs(torch.cat([old.theta, new.theta]), self._followed_by(outputs, planned), context, events)
             if old
             else new
         )
         self.failures.update(failures)
+
+    def _followed_by(self, new: Tensor, planned: int) -> Tensor:
+        """The outputs may take gigabytes. So room is left for those to come, which saves copies."""
+        old = self.runs.outputs
+        count = len(old) + len(new)
+        if self._room is None or self._room.data_ptr() != old.data_ptr() or len(self._room) < count:
+            self._room = old.new_empty(max(count, planned), old.shape[1])
+            self._room[: len(old)] = old
+        self._room[len(old) : count] = new
+        return self._room[:count]
 
     def warm(self, name: str, network: nn.Module) -> None:
         """Give a network the weights that it last had, if they still fit."""

@@ -116,6 +116,28 @@ def test_a_full_disk_loses_only_the_chunk_being_written(tmp_path, monkeypatch, w
     assert simulator.rows == 36
 
 
+def test_a_write_that_the_system_refuses_keeps_its_cause_and_the_old_file(tmp_path):
+    resource = pytest.importorskip("resource")
+    path = tmp_path / "kept.safetensors"
+    storage.write(path, "run", 1, {"values": torch.ones(2)}, {})
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large") as caught:
+            storage.write(path, "run", 1, {"values": torch.ones(100_000)}, {})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert caught.value.errno == errno.EFBIG
+    assert storage.read(path, {"run": 1}).tensors["values"].tolist() == [1, 1]
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_stored_file_has_the_permissions_of_any_other(tmp_path):
+    storage.write(tmp_path / "stored", "run", 1, {}, {})
+    (tmp_path / "plain").touch()
+    assert (tmp_path / "stored").stat().st_mode == (tmp_path / "plain").stat().st_mode
+
+
 def test_a_folder_stays_fresh_until_a_run_has_succeeded(tmp_path, whole):
     with (
         open_run(tmp_path, {}, 500, False) as folder,

@@ -16,6 +16,7 @@ from mtsinfer.cli.messages import describe
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.errors import CheckWarning
 from mtsinfer.neural.checks.verdicts import led_by
+from mtsinfer.neural.precision import check_precision
 
 QUICK = {"budget": 1500, "options": {"effort": 0.2, "rounds": 2}}
 LEVEL = {"level": Uniform(-5.0, 5.0)}
@@ -49,6 +50,8 @@ def test_a_failed_misspecification_leads_to_the_model_and_not_to_more_runs():
     assert "budget" not in second.advice
     assert "robust" not in led_by(misfit, [more], robust=True)[0].advice
     assert led_by(Check("misspecification", "", 1.0, "pass", ""), [more], robust=False)[1] == more
+    assert "larger budget" in check_precision(0.3, 0.1, 1000, "budget").advice
+    assert check_precision(0.3, 0.1, 1000, "budget", misfit=True).advice.endswith("see to that first.")
 
 
 @pytest.mark.parametrize("wrong", [{"robust": "yes"}, {"robust": True, "method": "neural_paper"}])

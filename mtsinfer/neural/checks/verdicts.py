@@ -10,7 +10,7 @@ from torch import Tensor
 from mtsinfer.data.dataset import LEAST_STEPS
 from mtsinfer.diagnostics.identifiability import check_identifiability
 from mtsinfer.diagnostics.logs import as_statistics
-from mtsinfer.diagnostics.misspecification import check_outputs
+from mtsinfer.diagnostics.misspecification import MODEL_FIRST, check_outputs
 from mtsinfer.diagnostics.tails import fit_pareto
 from mtsinfer.diagnostics.verdicts import Check
 from mtsinfer.flows.mixture import effective_size, held_out
@@ -38,7 +38,6 @@ _LEAST_SHARE = 0.1
 _HEAVY_TAIL = 0.7
 # Every check that asks for more runs ends its advice with a sentence that begins like this.
 _MORE_RUNS = "Raise the budget"
-_MODEL_FIRST = "A model that does not fit can cause this, so see to that first."
 _ROBUST_ADVICE = (
     "If the model is to stay, a posterior fit on the simulator with robust=True uses what it can reproduce, "
     "and names the rest."
@@ -51,9 +50,9 @@ def check_data(fit: Round, predictive: Runs) -> Check:
     if predictive.events:
         data, statistics = as_statistics(fit.data, predictive.events)
         return check_outputs(data, statistics, predictive.context)
-    first = fit.state.runs[: min(fit.state.from_prior, _MOST_FROM_PRIOR)]
-    from_prior = fit.network.measured(first[first.succeeded]).outputs
     series = fit.network.rows_per_run >= LEAST_STEPS
+    first = fit.state.runs[: min(fit.state.from_prior, _MOST_FROM_PRIOR)]
+    from_prior = None if series else fit.network.measured(first[first.succeeded]).outputs
     grid = read_as_field(fit.data, fit.standings)
     return check_outputs(fit.data, predictive.outputs, predictive.context, from_prior, series, grid)
 
@@ -89,7 +88,7 @@ def led_by(misfit: Check, checks: list[Check], robust: bool) -> list[Check]:
     for place, check in enumerate(checks):
         finding, asks, _ = check.advice.partition(_MORE_RUNS)
         if asks:
-            checks[place] = dataclasses.replace(check, advice=finding + _MODEL_FIRST)
+            checks[place] = dataclasses.replace(check, advice=finding + MODEL_FIRST)
     return [misfit, *checks]
 
 
