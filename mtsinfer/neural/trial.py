@@ -13,7 +13,7 @@ _FEWEST_RIVALS = 6
 _MOST_RIVALS = 24
 # A trial has between so many runs, if there are that many.
 _FEWEST_RUNS = 24
-_MOST_RUNS = 3000
+_MOST_RUNS = 25_000
 # A log counts as no more values than this. The longer it is, the more its candidates differ, and a trial of
 # a few runs would not tell them apart.
 _LONGEST_LOG = 200

@@ -32,6 +32,9 @@ _SURE = 2.0
 _REPLICA_SHARE = 0.35
 _ENOUGH_STEPS = 130
 _LEAST_SHARE = 0.08
+# One that sees m of the network's n rows strays from it by n / m − 1 times the network's own variance. So
+# short a training does not get all of that way, and the ratio is allowed for only beyond this.
+_STRAYING = 3.0
 
 # Takes one step of an optimizer, given the loss and the rate.
 Step = Callable[[torch.optim.Optimizer, Tensor, float], None]
@@ -125,6 +128,11 @@ class Trainee:
         losses = lent.losses(self._runs, weights, self.schedule.batch)
         Descent(self.step, losses, self.schedule._replace(steps=count), lent, replica).advance(count)
         network.load_state_dict(kept)
+        rows = min(float(self._weights.sum()) * network.rows_per_run, steps * self.schedule.batch)
+        straying = rows / max(count * self.schedule.batch, 1) - 1
+        if straying > _STRAYING:
+            for own, original in zip(replica.parameters(), network.parameters(), strict=True):
+                own.data.lerp_(original.data, 1 - (_STRAYING / straying) ** 0.5)
         return replica
 
     def _weigh_gain(self, gains: Tensor, observations: int) -> None:
