@@ -12,6 +12,8 @@ PROFILES_SHARE = 0.04
 _STOPS = ((0.03, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0), (0.1, 0.4, 1.0), (0.3, 1.0), (1.0,))
 # More stops are worth having once each gets this many runs.
 _RUNS_PER_STOP = 2
+# A row's last digits can depend on its place in a batch, so a change by this share is none.
+_ROUNDING = 1e-13
 
 
 def measure_profiles(problem: Problem, point: np.ndarray, runs: float) -> tuple[list[Tensor], int]:
@@ -31,6 +33,7 @@ def measure_profiles(problem: Problem, point: np.ndarray, runs: float) -> tuple[
     if count == 0:
         return [], 0
     values = problem.repeat(np.vstack([point, *lines]), count)
+    values = np.where(np.isclose(values, values[0], _ROUNDING, 0), values[0], values)
     values[..., 0] -= values[0, :, 0].copy()
     means = mean_of_successes(values, 1)
     pairs = np.isfinite(values).sum(1)

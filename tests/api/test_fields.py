@@ -122,7 +122,10 @@ def test_the_page_on_fields(hurry):
     assert names["posterior"].record.observed.isnan().sum() == 40
 
 
-def test_a_stored_likelihood_of_fields_keeps_its_densities():
-    likelihood = mtsinfer.load(Path(__file__).parents[1] / "data/likelihood_field_v3.safetensors")
-    densities = likelihood.log_prob(torch.arange(25.0).sin().view(1, 5, 5), [[1, 2, 0.4], [2, 1, 0.8]])
-    assert densities.tolist() == pytest.approx([-33.4603, -36.0061], abs=1e-3)
+@pytest.mark.parametrize(("version", "expected"), [(3, [-33.4603, -36.0061]), (4, [-27.3226, -40.1946])])
+def test_a_stored_likelihood_of_fields_keeps_its_densities(version, expected, tmp_path):
+    likelihood = mtsinfer.load(Path(__file__).parents[1] / f"data/likelihood_field_v{version}.safetensors")
+    likelihood.save(tmp_path / "again.safetensors")
+    for each in (likelihood, mtsinfer.load(tmp_path / "again.safetensors")):
+        densities = each.log_prob(torch.arange(25.0).sin().view(1, 5, 5), [[1, 2, 0.4], [2, 1, 0.8]])
+        assert densities.tolist() == pytest.approx(expected, abs=1e-3)

@@ -61,6 +61,8 @@ _TESTED_SHARE = 0.15
 _COUNTED_CELLS = 500
 # An early round only has to say where to simulate, and the next goes on from its weights.
 _MOST_EARLY_STEPS = 120
+# A file of version 3 does not state its law's gain, which is this.
+_UNSTATED_GAIN = 0.8
 
 
 class FieldLikelihood(Likelihood):
@@ -174,6 +176,15 @@ class FieldLikelihood(Likelihood):
         twin = copy.copy(self)
         twin._turns = turns_of(self._field.grid)
         return twin.observing(self.data)
+
+    def fitted(self) -> dict[str, Any]:
+        return {**super().fitted(), "gain": self.flow.laws[0].gain, "turns": self._turns}
+
+    def restored(self, fitted: dict[str, Any]) -> Self:
+        for law in self.flow.laws:
+            law.gain = fitted.get("gain", _UNSTATED_GAIN)
+        self._turns = fitted.get("turns", self._turns)
+        return super().restored(fitted)
 
     def log_probs(self, runs: Runs, theta: Tensor) -> Tensor:
         rows = self.rows(runs, self.form.patterns(len(runs)))

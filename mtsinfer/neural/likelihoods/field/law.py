@@ -54,6 +54,7 @@ class ChannelLaw(nn.Module):
         super().__init__()
         planes = len(field.means)
         self.channel = channel
+        self.gain = _GAIN
         self.categories = field.categories[channel]
         first = owners(field.categories).index(channel)
         self.planes = slice(first, first + plane_count(self.categories))
@@ -107,7 +108,7 @@ class ChannelLaw(nn.Module):
     def weights(self, conditions: Tensor) -> list[Tensor]:
         """The regression's weights at ``conditions`` ``(n, m, d)``, and the mean's amplitudes."""
         basis = torch.cat([conditions, self.theta(conditions)], -1)
-        heads = zip(self.heads, (_GAIN, _GAIN, _GAIN, _LEVEL_GAIN), self._shapes, strict=True)
+        heads = zip(self.heads, (self.gain, self.gain, self.gain, _LEVEL_GAIN), self._shapes, strict=True)
         weights = [gain * head(basis).unflatten(-1, shape) for head, gain, shape in heads]
         return [*weights, self._field.means[self.planes.start].amplitudes(conditions)]
 
