@@ -11,7 +11,7 @@ _RESULTS: dict[str, Any] = {
     decision.KIND: decision.Decision,
 }
 # A likelihood trains posteriors, and so needs Lightning. These two kinds are imported only to open one.
-_LATE = {"likelihood": 3, "grouped_posterior": 1}
+_LATE = {"likelihood": 4, "grouped_posterior": 1}
 
 
 def load(path: storage.PathLike) -> Any:
