@@ -55,7 +55,7 @@ from mtsinfer.seeding import seeded
 
 # Version 2 added the last four fields of the layout, and components with a width for each side.
 # Version 3 added the stand-ins for blanks, periodic parameters and outputs, logs and fields.
-# Version 4 added the gain and the turns of a field's law.
+# Version 4 added the gain and the turns of a field's law, and the trend of a smooth mean.
 KIND, VERSION = "likelihood", 4
 # A prior is wider than the trained one where over _STRAYS of _COMPARED draws are not allowed by that one,
 # or _BEYOND times as many lie beyond all runs, or a parameter's central 80% is _WIDER times as long.

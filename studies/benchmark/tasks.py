@@ -1,5 +1,6 @@
 """The benchmark's problems, and their observations and reference posteriors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from studies.benchmark.data import data_file
 
 @dataclass(frozen=True)
 class Task:
-    simulator: torch.nn.Module
+    simulator: Callable[[Tensor], Tensor]
     prior: Distribution
     published: dict[int, float]  # the best published C2ST, by budget
 

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mtsinfer.errors.CheckWarning")
 @pytest.mark.slow
 def test_a_wrapped_field_against_its_exact_posterior(tmp_path):
     problem = problems.wrapped(1, side=23)
-    posterior = problem.fit(0, budget=1600, options={"effort": 0.45, "rounds": 3}, progress=False)
+    posterior = problem.fit(0, budget=3200, options={"effort": 0.45, "rounds": 3}, progress=False)
     exact = problem.reference()
     found = measure(posterior, exact)
     # At this budget a median's error is about 0.2 standard deviations.

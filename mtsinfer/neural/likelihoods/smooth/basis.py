@@ -11,13 +11,20 @@ _CENTRES = 60
 # Its length scale, in standard deviations of the runs' inputs, times the root of their dimension. Half or
 # twice that made little difference.
 _LENGTH = 4.0
+# The process has a linear part too, whose variance is this many times that of the rest. Without it, a faint
+# slope would level off a few standard deviations out, and give the posterior heavy tails.
+_TREND = 1.5
 # In standard deviations: a product's factors level off at this size, so that it stays tame beyond the runs.
 _LARGEST_FACTOR = 6.0
 
 
 @dataclass(frozen=True)
 class Basis:
-    """1, the inputs, their squares and products, and a Gaussian process with a Matérn 7/2 covariance."""
+    """1, the inputs, their squares and products, and a Gaussian process with a Matérn 7/2 covariance.
+
+    Attributes:
+        trend: the variance of the process's linear part, which older files lack.
+    """
 
     mean: Tensor
     spread: Tensor
@@ -25,6 +32,7 @@ class Basis:
     whitening: Tensor
     centres: Tensor
     mixing: Tensor
+    trend: float = 0.0
 
     @classmethod
     def fit(cls, inputs: Tensor, size: int) -> Self:
@@ -40,9 +48,9 @@ class Basis:
         whitening = vectors * values.clamp(min=1e-6).rsqrt()
         room = size - 1 - dim - pairs.shape[1]
         centres = _spaced(scaled @ whitening, min(max(room, 1), _CENTRES))
-        values, vectors = torch.linalg.eigh(_matern(centres, centres))
+        values, vectors = torch.linalg.eigh(_covariance(centres, centres, _TREND))
         mixing = (vectors * values.rsqrt())[:, values > 1e-10]
-        return cls(mean, spread, pairs, whitening, centres, mixing)
+        return cls(mean, spread, pairs, whitening, centres, mixing, _TREND)
 
     @property
     def dim(self) -> int:
@@ -58,7 +66,7 @@ class Basis:
         scaled = (inputs - self.mean) / self.spread
         factors = scaled.clamp(-_LARGEST_FACTOR, _LARGEST_FACTOR)
         products = factors[..., self.pairs[0]] * factors[..., self.pairs[1]]
-        process = _matern(scaled @ self.whitening, self.centres) @ self.mixing
+        process = _covariance(scaled @ self.whitening, self.centres, self.trend) @ self.mixing
         return torch.cat([torch.ones_like(scaled[..., :1]), scaled, products, process], -1)
 
 
@@ -70,6 +78,10 @@ def _spaced(points: Tensor, count: int) -> Tensor:
         chosen.append(points[distances.argmax()])
         distances = distances.minimum((points - chosen[-1]).square().sum(1))
     return torch.stack(chosen)
+
+
+def _covariance(left: Tensor, right: Tensor, trend: float) -> Tensor:
+    return _matern(left, right) + left @ (trend / left.shape[-1] * right.T)
 
 
 def _matern(left: Tensor, right: Tensor) -> Tensor:
