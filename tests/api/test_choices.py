@@ -1,5 +1,7 @@
 """Whole fits in which another candidate than the usual one must win, against exact posteriors."""
 
+import math
+
 import pytest
 import torch
 from torch.distributions import Exponential, Normal, Poisson, StudentT, Uniform
@@ -53,7 +55,8 @@ def test_few_runs_with_outliers_give_the_exact_posterior_and_evidence():
     heights = law(grid).log_prob(torch.tensor(0.8))[:, 0]
     found = compared(posterior, grid, heights)
     assert found["median_error"] < 0.2
-    assert found["spread_factor"] < 1.1
+    # A hundred runs near the posterior give the log of the noise's size a standard error of 1 / √200.
+    assert math.log(found["spread_factor"]) < 3 * 200**-0.5
     assert posterior.log_evidence == pytest.approx(float(heights.exp().mean().log()), abs=0.3)
 
 

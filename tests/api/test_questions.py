@@ -171,9 +171,8 @@ def test_the_neural_mle_of_a_normal_sample(tmp_path):
 @pytest.mark.parametrize("name", ["other units", "mixed", "failing"])
 def test_the_evidence_by_quadrature(name):
     problem = exact.EVIDENCE[name]()
-    assert mtsinfer.fit_posterior(*problem[:3], options=BRIEF).log_evidence == pytest.approx(
-        problem.log_evidence, abs=0.25
-    )
+    posterior = mtsinfer.fit_posterior(*problem[:3], options={"rounds": 3})
+    assert posterior.log_evidence == pytest.approx(problem.log_evidence, abs=0.25)
 
 
 @pytest.mark.slow

@@ -9,6 +9,9 @@ import torch
 from torch.distributions import Normal, Uniform
 
 import mtsinfer
+from mtsinfer.data.dataset import Dataset
+from mtsinfer.neural.likelihoods.series import SeriesLikelihood
+from mtsinfer.neural.state import Runs
 from studies.errors import measure
 from studies.series import exact, problems
 
@@ -138,3 +141,14 @@ def test_the_defaults_against_exact_posteriors(make):
     assert found["spread_factor"] < 1.25
     assert max(found["in_mc_errors"]) < 4
     assert found["failed"] == []
+
+
+def test_runs_that_explode_leave_the_data_a_scale():
+    theta = Uniform(-2, 2).sample((400, 1))
+    outputs = exact._autoregression(theta[:, 0], torch.randn(400, 100)).double()
+    observed = exact._autoregression(torch.tensor([0.6]), torch.randn(1, 100)).double()
+    data = Dataset(observed, ["step"] * 100)
+    coding = SeriesLikelihood.output_coding(
+        lambda rows: rows, data, Runs(theta.double(), outputs), torch.ones(400).double(), True
+    )[0]
+    assert 0.3 < coding(observed.T)[..., 0].std() < 3

@@ -23,6 +23,11 @@ from mtsinfer.priors import Prior
 _BASELINE_RUNS, _BASELINE_SHARE, _MOST_ROWS = 100, 0.2, 200_000
 # Scales are fitted to this many steps, and the profile to runs with this many values.
 _FITTED_ROWS, _PROFILE_VALUES, _LEAST_RUNS = 30_000, 2_000_000, 128
+# Where the _USUAL_SHARE of the steps spans so many times the data's range, as where runs explode, the scale
+# is fitted to those within _SCALED_RANGES of it.
+_USUAL_SHARE = 0.95
+_VANISHING = 1e4
+_SCALED_RANGES = 3.0
 # A training step looks back over about this many steps. The memory itself is carried through the whole run.
 _WINDOW = 150
 # Steps that are unlike the data count this little in training.
@@ -79,7 +84,7 @@ class SeriesLikelihood(Likelihood):
         theta, observed = parameters(runs.theta[run]), data.values.view(-1, channels)
         stand_ins = None if data.stand_ins is None else data.stand_ins[:channels]
         coding, seen = OutputCoding.fit(
-            theta, outputs, torch.ones_like(theta[:, 0]), observed, adaptive, earlier, stand_ins
+            theta, outputs, _scaled_steps(outputs, observed), observed, adaptive, earlier, stand_ins
         )
         seen = seen.view(len(data.values), steps, -1)
         near = runs[_near(weights, max(_PROFILE_VALUES // data.values.shape[1], _LEAST_RUNS))]
@@ -200,6 +205,15 @@ def _coded(coding: OutputCoding, outputs: Tensor, steps: int) -> Tensor:
     """``(T, n, m, 3)`` from outputs ``(n, T · channels)``."""
     by_step = outputs.reshape(len(outputs), steps, outputs.shape[1] // steps).transpose(0, 1)
     return coding(by_step.flatten(0, 1)).float().view(steps, len(outputs), len(coding.kept), 3)
+
+
+def _scaled_steps(outputs: Tensor, observed: Tensor) -> Tensor:
+    """Weights that mark the steps to which the scale is fitted: all, unless the data would vanish on it."""
+    low, high = observed.nanquantile(observed.new_tensor([0, 1]), dim=0)
+    ranges = ((outputs - low).abs() / (high - low)).where(high > low, 0.0).amax(1)
+    if ranges.quantile(_USUAL_SHARE) < _VANISHING:
+        return torch.ones_like(ranges)
+    return (_SCALED_RANGES / ranges).clamp(max=1)
 
 
 def _near(weights: Tensor, count: int) -> Tensor:
