@@ -1,9 +1,11 @@
 """Whole fits in which another candidate than the usual one must win, against exact posteriors."""
 
 import math
+import statistics
 
 import pytest
 import torch
+from scipy import stats
 from torch.distributions import Exponential, Normal, Poisson, StudentT, Uniform
 
 from mtsinfer import fit_posterior
@@ -12,6 +14,8 @@ from studies.errors import measure
 
 pytestmark = pytest.mark.slow
 DAYS = torch.linspace(0, 1, 24)
+# Of 300 runs, about this many lie near the posterior and are trained on.
+NEAR_RUNS = 190
 
 
 def weight(posterior, kind):
@@ -26,38 +30,54 @@ def outbreak(theta):
     return 60 * (-8 * (DAYS - theta).square()).exp() + 1
 
 
-def few_runs(law, prior, observed):
+def few_runs(law, prior, observed, seed=0):
     return fit_posterior(
-        lambda theta: law(theta).sample(), prior, observed, budget=300, options={"rounds": 4}
+        lambda theta: law(theta).sample(), prior, observed, budget=300, options={"rounds": 4}, seed=seed
     )
 
 
 def test_few_runs_of_counts_give_the_exact_posterior_and_evidence():
-    observed = Poisson(outbreak(torch.tensor([[0.4]]))).sample()
-    posterior = few_runs(lambda theta: Poisson(outbreak(theta)), Uniform(0.0, 1.0), observed)
     grid = torch.linspace(0, 1, 4000)[:, None]
-    heights = Poisson(outbreak(grid)).log_prob(observed).sum(1)
-    found = compared(posterior, grid, heights)
-    (counts,) = (each for each in posterior.record.candidates if each.name == "smooth_counts")
-    assert counts.lead >= -3 * counts.error
-    # A hundred runs near the posterior locate its median to a tenth of a standard deviation.
-    assert found["median_error"] < 3 * 100**-0.5
-    assert found["spread_factor"] < 1.1
-    assert posterior.log_evidence == pytest.approx(float(heights.exp().mean().log()), abs=0.7)
+    errors = []
+    for seed in range(4):
+        observed = Poisson(outbreak(torch.tensor([[0.4]]))).sample()
+        posterior = few_runs(lambda theta: Poisson(outbreak(theta)), Uniform(0.0, 1.0), observed, seed)
+        heights = Poisson(outbreak(grid)).log_prob(observed).sum(1)
+        found = compared(posterior, grid, heights)
+        (counts,) = (each for each in posterior.record.candidates if each.name == "smooth_counts")
+        assert counts.lead >= -3 * counts.error
+        evidence = posterior.log_evidence - float(heights.exp().mean().log())
+        errors.append([found["median_error"], math.log(found["spread_factor"]), evidence])
+    # In posterior variances, the runs near the answer have a variance of about 3. Each day's slope is
+    # learned from them, and its error meets that day's noise. So does that of its level, in the evidence.
+    slope = (3 * NEAR_RUNS) ** -0.5
+    days = len(DAYS)
+    expected = [math.hypot(slope * days**0.5, NEAR_RUNS**-0.5), 2 * slope, (days / NEAR_RUNS) ** 0.5]
+    squares = (torch.tensor(errors) / torch.tensor(expected)).square().sum(0)
+    assert (squares < stats.chi2.isf(0.003, len(errors))).all()
 
 
 def test_few_runs_with_outliers_give_the_exact_posterior_and_evidence():
     def law(theta):
         return StudentT(2.0, theta + theta.sin() / 2, 0.3)
 
-    posterior = few_runs(law, Uniform(-3.0, 3.0), [0.8])
     grid = torch.linspace(-3, 3, 4000)[:, None]
     heights = law(grid).log_prob(torch.tensor(0.8))[:, 0]
-    found = compared(posterior, grid, heights)
-    assert found["median_error"] < 0.2
-    # A hundred runs near the posterior give the log of the noise's size a standard error of 1 / √200.
-    assert math.log(found["spread_factor"]) < 3 * 200**-0.5
-    assert posterior.log_evidence == pytest.approx(float(heights.exp().mean().log()), abs=0.3)
+    errors = []
+    evidences = []
+    draws = []
+    for seed in range(3):
+        posterior = few_runs(law, Uniform(-3.0, 3.0), [0.8], seed)
+        errors.append(compared(posterior, grid, heights)["median_error"])
+        evidences.append(posterior.log_evidence)
+        draws.append(posterior.sample(10_000)[:, 0])
+    assert statistics.mean(errors) < 0.2
+    assert statistics.mean(evidences) == pytest.approx(float(heights.exp().mean().log()), abs=0.3)
+    # A few runs in the tails decide a standard deviation, so the peak and the tails are judged by their mass.
+    levels = heights.softmax(0).cumsum(0)[torch.bucketize(torch.cat(draws), grid[:-1, 0])]
+    for mass in (0.5, 0.95):
+        inside = ((levels - 0.5).abs() < mass / 2).double().mean()
+        assert inside == pytest.approx(mass, abs=3 * (mass * (1 - mass) / NEAR_RUNS) ** 0.5)
 
 
 def test_counts_with_a_common_cause_are_not_taken_for_independent():
