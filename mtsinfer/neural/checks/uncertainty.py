@@ -126,7 +126,7 @@ def uncertainty(fit: Round, draws: Weighted) -> Uncertainty:
     means = support.wrapped(fit.state.quantiles[-2:], theta.mean(0)).mean(1)
     move = (means.diff(dim=0).sum(0) / sd).square()
     sampling = _SAMPLING * len(fit.data.values) / max(int(draws.near.sum()), 1)
-    mean = _pooled_error(variances[0] + _move_weight(fit) * move + sampling, support.varying)
+    mean = _pooled_error(_with_move(fit, variances[0], move) + sampling, support.varying)
     # Draws that only the last, untested round has put there count against the spread in full.
     tail = (sd / _supported_sd(theta, _unsupported(fit, draws.free, draws.log_q))).log().clamp(min=0)
     spread = _pooled_error(variances[1], support.continuous).maximum(2 * tail).where(support.continuous, 0.0)
@@ -166,13 +166,15 @@ def variance_from(replicas: Tensor, members: Tensor, weights: Sequence[float], e
     return _SCATTER * scatter + _DISSENT * dissent + _TRAINING * earlier[0].square()
 
 
-def _move_weight(fit: Round) -> float:
-    """Where the round before gave a finished posterior, the move is what the further runs changed."""
+def _with_move(fit: Round, variances: Tensor, move: Tensor) -> Tensor:
+    """The means' variances, allowing for their squared ``move`` since the round before."""
     *earlier, now = fit.state.trained_on
     if earlier and earlier[-1] == fit.state.concluded and now >= 2 * earlier[-1]:
-        # With f times the runs, the move's variance is f − 1 times that of the new answer.
-        return earlier[-1] / (now - earlier[-1])
-    return _MOVE
+        # That round gave a finished posterior, so the move measures the same error as the versions do.
+        # With f times the runs, its variance is f − 1 times that error's through the runs, and f + 1
+        # times through training.
+        return variances.maximum(move * earlier[-1] / now)
+    return variances + _MOVE * move
 
 
 def _pooled_error(variances: Tensor, counted: Tensor) -> Tensor:
