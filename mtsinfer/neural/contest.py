@@ -34,7 +34,7 @@ _IN_REACH = 0.12
 _USUAL_SPELL = 3.5
 # In nats for one observation: what a doubling of the training must add to the score for another to follow.
 _PAYING_SCORE = 0.008
-# No further spell takes the round's work in all past this, which is about a minute.
+# No further spell takes the round's work in all past this, which for small outputs is about a minute.
 _MOST_WORK = 29.0
 # Nor has one over this many times the work of the first, since fewer runs are sooner exhausted.
 _MOST_DOUBLED = 4.5
