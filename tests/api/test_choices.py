@@ -1,7 +1,6 @@
 """Whole fits in which another candidate than the usual one must win, against exact posteriors."""
 
 import math
-import statistics
 
 import pytest
 import torch
@@ -50,6 +49,7 @@ def test_few_runs_of_counts_give_the_exact_posterior_and_evidence():
         errors.append([found["median_error"], math.log(found["spread_factor"]), evidence])
     # In posterior variances, the runs near the answer have a variance of about 3. Each day's slope is
     # learned from them, and its error meets that day's noise. So does that of its level, in the evidence.
+    # The spread's error is measured and not derived: over ten seeds it was twice that of a slope.
     slope = (3 * NEAR_RUNS) ** -0.5
     days = len(DAYS)
     expected = [math.hypot(slope * days**0.5, NEAR_RUNS**-0.5), 2 * slope, (days / NEAR_RUNS) ** 0.5]
@@ -63,16 +63,12 @@ def test_few_runs_with_outliers_give_the_exact_posterior_and_evidence():
 
     grid = torch.linspace(-3, 3, 4000)[:, None]
     heights = law(grid).log_prob(torch.tensor(0.8))[:, 0]
-    errors = []
-    evidences = []
     draws = []
     for seed in range(3):
         posterior = few_runs(law, Uniform(-3.0, 3.0), [0.8], seed)
-        errors.append(compared(posterior, grid, heights)["median_error"])
-        evidences.append(posterior.log_evidence)
+        assert compared(posterior, grid, heights)["median_error"] < 0.2
+        assert posterior.log_evidence == pytest.approx(float(heights.exp().mean().log()), abs=0.3)
         draws.append(posterior.sample(10_000)[:, 0])
-    assert statistics.mean(errors) < 0.2
-    assert statistics.mean(evidences) == pytest.approx(float(heights.exp().mean().log()), abs=0.3)
     # A few runs in the tails decide a standard deviation, so the peak and the tails are judged by their mass.
     levels = heights.softmax(0).cumsum(0)[torch.bucketize(torch.cat(draws), grid[:-1, 0])]
     for mass in (0.5, 0.95):
